@@ -1,0 +1,69 @@
+"""Fast random projections that keep distances, as ``torch.nn.Module``s.
+
+>>> import torch, gpuproj
+>>> layer = gpuproj.make("phd", 768, 128, seed=0)
+>>> layer(torch.ones(10, 768)).shape
+torch.Size([10, 128])
+"""
+
+__version__ = "0.1.0"
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from gpuproj import theory
+from gpuproj.io.operator_file import load, save
+from gpuproj.ops import backend, hadamard_transform
+from gpuproj.projections import (
+    METHODS,
+    BernoulliProjection,
+    FixedSparsityProjection,
+    GaussianProjection,
+    GradientSketch,
+    KSparseProjection,
+    PHDProjection,
+    Projection,
+    RotationProjection,
+    SparseJLProjection,
+    TernaryProjection,
+    make,
+)
+
+if TYPE_CHECKING:
+    from gpuproj.io.stream import project_file
+    from gpuproj.planning import Audit, Plan, audit, plan
+
+__all__ = [
+    "METHODS",
+    "Audit",
+    "BernoulliProjection",
+    "FixedSparsityProjection",
+    "GaussianProjection",
+    "GradientSketch",
+    "KSparseProjection",
+    "PHDProjection",
+    "Plan",
+    "Projection",
+    "RotationProjection",
+    "SparseJLProjection",
+    "TernaryProjection",
+    "audit",
+    "backend",
+    "hadamard_transform",
+    "load",
+    "make",
+    "plan",
+    "project_file",
+    "save",
+    "theory",
+]
+
+_LOADED_ON_USE = dict.fromkeys(["Audit", "Plan", "audit", "plan"], "planning") | {"project_file": "io.stream"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sklearn":
+        return importlib.import_module("gpuproj.sklearn")
+    if name in _LOADED_ON_USE:
+        return getattr(importlib.import_module(f"gpuproj.{_LOADED_ON_USE[name]}"), name)
+    raise AttributeError(f"module 'gpuproj' has no attribute {name!r}")

@@ -1,0 +1,42 @@
+"""Output that appears whole or not at all."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+
+def temporary_beside(path: Path) -> Path:
+    """A hidden name in the same folder, so that a rename completes the file. No reader takes it for data."""
+    return path.with_name(f".{path.name[:64]}.{secrets.token_hex(4)}.partial")
+
+
+def check_writable(path: Path) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+
+
+def sync(path: Path) -> None:
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+def publish(temporary: Path, path: Path) -> None:
+    """Put the data on the disk before it gets its name, or a crash could leave a complete-looking file."""
+    sync(temporary)
+    os.replace(temporary, path)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path to write to. If the block succeeds it becomes ``path``; otherwise ``path`` is untouched."""
+    check_writable(path)
+    temporary = temporary_beside(path)
+    try:
+        yield temporary
+        publish(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,88 @@
+"""The operator file: a module's ``state_dict`` in one safetensors file, with a version and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+from torch import Tensor
+
+from gpuproj import arguments
+from gpuproj.io.atomic import replacing
+from gpuproj.ops.recipe import spec_text
+from gpuproj.projections import GradientSketch, make
+from gpuproj.projections.seeded import Device, SeededModule
+from gpuproj_kernels.structures import host
+
+FORMAT = "gpuproj"
+FORMAT_VERSION = 1
+
+
+def checksum(state: dict[str, Tensor]) -> str:
+    """SHA-256 of the tensors' little-endian bytes, in the order of their names."""
+    digest = hashlib.sha256()
+    for name in sorted(state):
+        array = host(state[name])
+        digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).data)
+    return digest.hexdigest()
+
+
+def save(layer: SeededModule, path: str | os.PathLike[str]) -> None:
+    """Write a projection or a ``GradientSketch`` to ``path``. The file appears whole or not at all."""
+    if not isinstance(layer, SeededModule):
+        raise TypeError(f"expected a gpuproj layer, got {type(layer).__name__}; the call is save(layer, path)")
+    if any(buffer.is_meta for buffer in layer.buffers()):
+        raise ValueError("the layer is on the meta device and has no matrix to save")
+    state = {name: tensor.cpu().contiguous() for name, tensor in layer.state_dict().items()}
+    layer._check_whole(state)
+    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "sha256": checksum(state)}
+    with replacing(Path(path)) as temporary:
+        temporary.write_bytes(safetensors.torch.save(state, metadata | describe(layer)))
+
+
+def describe(layer: SeededModule) -> dict[str, str]:
+    """The method, sizes, parameters and seed as text, for readers of a file's metadata."""
+    settings = json.loads(layer._spec) | {"seed": layer.seed}
+    shown = [name for name in ("method", "in_features", "out_features", "params", "seed") if name in settings]
+    return {name: settings[name] if name == "method" else json.dumps(settings[name]) for name in shown}
+
+
+def load(path: str | os.PathLike[str], *, device: Device = None) -> Any:
+    """The layer that ``save`` wrote, checked. Nothing is unpickled, and nothing is drawn again from the seed."""
+    target = arguments.usable_device(device)
+    with open(path, "rb"):  # gives the usual errors for a missing file or a folder
+        pass
+    try:
+        return _read(os.fspath(path)).to(target)
+    except (safetensors.SafetensorError, ValueError, TypeError, KeyError) as error:
+        cause = error if isinstance(error, ValueError) else f"it is damaged, cut short or not safetensors ({error})"
+        raise ValueError(f"cannot load the operator file {path}: {cause}") from None
+
+
+def _read(path: str) -> SeededModule:
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata() or {}
+        if metadata.get("format") != FORMAT:
+            raise ValueError("it was not written by gpuproj.save or --save-operator")
+        if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+            raise ValueError(
+                f"it has format version {version}, and this gpuproj reads {FORMAT_VERSION}; upgrade gpuproj"
+            )
+        state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118  # not a dict
+    if checksum(state) != metadata.get("sha256"):
+        raise ValueError("it is damaged: its checksum does not match its tensors")
+    spec = json.loads(spec_text(state["spec"]))
+    layer: SeededModule
+    if spec["method"] == GradientSketch.method:
+        layer = GradientSketch(spec["shapes"], spec["out_features"], seed=0, **spec["params"])
+    else:
+        layer = make(spec["method"], spec["in_features"], spec["out_features"], seed=0, device="meta", **spec["params"])
+    if state.keys() != layer.state_dict().keys():
+        raise ValueError(f"it holds the tensors {sorted(state)}, not {sorted(layer.state_dict())}")
+    layer.load_state_dict(state, assign=True)
+    if any(metadata.get(name) != value for name, value in describe(layer).items()):
+        raise ValueError("it is damaged: its metadata does not match its tensors")
+    return layer

@@ -1,0 +1,76 @@
+"""``gpuproj::hadamard_transform``: the bare transform, which is its own adjoint."""
+
+import functools
+import numbers
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpuproj.arguments import MAX_FEATURES
+from gpuproj.ops import backends, linear
+from gpuproj.ops.backends import Choice
+from gpuproj.ops.operators import Operator
+from gpuproj_kernels.reference import traced
+from gpuproj_kernels.structures import Hadamard
+
+
+def hadamard_transform(x: Tensor, scale: float = 1.0) -> Tensor:
+    """The unnormalised Walsh-Hadamard transform of the last axis, times ``scale``.
+
+    It equals ``scale * x @ scipy.linalg.hadamard(d)``, where d must be a power of two. ``scale=d**-0.5`` makes
+    it orthogonal.
+
+    >>> import torch, gpuproj
+    >>> gpuproj.hadamard_transform(torch.tensor([1.0, 2.0, 3.0, 4.0]))
+    tensor([10., -2., -4.,  0.])
+    """
+    x = linear.as_float(x)
+    size = operator.index(x.shape[-1]) if x.shape else 0
+    if not 1 <= size <= MAX_FEATURES or size & (size - 1):
+        remedy = "pad it with zeros, or use the 'rotation' projection, which takes any width"
+        raise ValueError(f"the last axis must be a power of two up to 2**30, got shape {tuple(x.shape)}; {remedy}")
+    if x.layout is not torch.strided or not isinstance(scale, numbers.Real):
+        raise TypeError(f"expected a dense tensor and a number, got {x.layout} and {type(scale).__name__}")
+    if linear.needs_standard_ops():
+        matrix = Hadamard(height=size, width=size, device=x.device, scale=float(scale))
+        return traced.multiply(matrix, x.reshape(-1, size)).reshape(x.shape)
+    if torch.compiler.is_compiling() or torch._C._is_tracing():
+        return hadamard_op(x, float(scale))
+    return linear.apply(x, functools.partial(_multiply, float(scale), backends.current()), False)
+
+
+@functools.lru_cache(maxsize=64)
+def _operator(size: int, scale: float, device: torch.device) -> Operator:
+    return Operator(Hadamard(height=size, width=size, device=device, scale=scale))
+
+
+def _multiply(scale: float, choice: Choice, x: Tensor, adjoint: bool) -> Tensor:
+    if linear.is_plain(x):
+        return _operator(x.shape[-1], scale, x.device).multiply(x, False, choice)
+    with backends.backend(choice.backend, kernel=choice.kernel):
+        return hadamard_op(x, scale)
+
+
+@torch.library.custom_op("gpuproj::hadamard_transform", mutates_args=())
+def hadamard_op(x: Tensor, scale: float) -> Tensor:
+    size = x.shape[-1]
+    if size & (size - 1):
+        raise ValueError(f"the last axis must be a power of two, got shape {tuple(x.shape)}")
+    return _operator(size, scale, x.device).multiply(linear.as_float(x), False, backends.current())
+
+
+@hadamard_op.register_fake
+def _shape(x: Tensor, scale: float) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+def _setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
+    ctx.scale = inputs[1]
+
+
+hadamard_op.register_autograd(
+    lambda ctx, gradient: (hadamard_op(gradient, ctx.scale), None), setup_context=_setup_context
+)
+hadamard_op.register_vmap(functools.partial(linear.over_batch, hadamard_op))

@@ -1,0 +1,154 @@
+"""A checked matrix with the kernels prepared for it, and the cache that keeps it in step with its buffers.
+
+Kernels read a private copy of the buffers, so nothing done to a layer can make them read out of bounds. Every
+call compares the buffers' addresses and version counters. On the CPU it also compares their leading bytes,
+which catches writes through ``.data`` or NumPy. Only a real change of content rebuilds anything.
+"""
+
+import contextlib
+import ctypes
+import functools
+import sys
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpuproj.ops import backends
+from gpuproj.ops.backends import Choice
+from gpuproj.ops.recipe import decode
+from gpuproj_kernels.structures import Matrix, Product
+
+COMPARED_BYTES = 1 << 16  # of each buffer on every CPU call: about two microseconds
+
+_memcmp = (ctypes.cdll.msvcrt if sys.platform == "win32" else ctypes.PyDLL(None)).memcmp
+_memcmp.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
+
+
+class Operator:
+    """Multiplies plain tensors by one matrix. It knows nothing of autograd."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        self._products: dict[tuple[Any, ...], Product] = {}
+
+    def kernels(self, backend: str, dtype: torch.dtype, adjoint: bool = False) -> list[str]:
+        """The kernels of ``backend`` that can serve this matrix, the preferred one first."""
+        return backends.module(backend).kernels(self.matrix.T if adjoint else self.matrix, dtype)
+
+    def product(self, backend: str, kernel: str, dtype: torch.dtype, adjoint: bool, sparse: bool = False) -> Product:
+        key = backend, kernel, dtype, adjoint, sparse
+        if key not in self._products:
+            _refuse_during_capture(self.matrix.device)
+            matrix, module = self.matrix.T if adjoint else self.matrix, backends.module(backend)
+            with torch.inference_mode(False):  # what is derived now may be used in training later
+                if sparse:  # most structures never call the dense product, so it is prepared only on demand
+                    product = module.prepare_sparse(matrix, _DenseOnDemand(matrix, backend, kernel))
+                else:
+                    able = self.kernels(backend, dtype, adjoint)
+                    product = module.prepare(matrix, dtype, kernel if kernel in able else able[0])
+            self._products[key] = product
+        return self._products[key]
+
+    def multiply(self, x: Tensor, adjoint: bool, choice: Choice) -> Tensor:
+        """``x`` is ``(..., inputs)`` with any strides, or two-dimensional CSR."""
+        shape, sparse = x.shape, x.layout is not torch.strided
+        if 0 in shape:
+            outputs = self.matrix.inputs if adjoint else self.matrix.outputs
+            return torch.empty((*shape[:-1], outputs), dtype=x.dtype, device=x.device)
+        rows = x if len(shape) == 2 else x.reshape(-1, shape[-1])
+        if not sparse and rows.stride()[1] != 1:
+            rows = rows.contiguous()
+        with without_autocast(x):
+            y = backends.run(
+                choice,
+                self.matrix.device,
+                lambda name: self.product(name, choice.kernel, x.dtype, adjoint, sparse)(rows),
+            )
+        # Autograd forbids in-place changes to a view that a custom function returns; nn.Linear allows them.
+        return y if len(shape) == 2 else y.resize_(*shape[:-1], y.shape[1])
+
+
+class _DenseOnDemand:
+    def __init__(self, matrix: Matrix, backend: str, kernel: str) -> None:
+        self._product = functools.partial(Operator(matrix).product, backend, kernel)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._product(x.dtype, False)(x)
+
+
+_NO_CONTEXT = contextlib.nullcontext()
+
+
+def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    return torch.autocast(x.device.type, enabled=False) if torch._C._is_any_autocast_enabled() else _NO_CONTEXT
+
+
+def _refuse_during_capture(device: torch.device) -> None:
+    if backends.capturing(device):
+        raise RuntimeError("a projection cannot be set up during CUDA graph capture: run the same call once before")
+
+
+class _Entry:
+    """The operator for one set of buffers, and what is needed to notice that they changed."""
+
+    def __init__(self, recipe: str, buffers: Sequence[Tensor]) -> None:
+        form = decode(recipe)
+        with torch.inference_mode(False):
+            self.copies = [buffer.clone(memory_format=torch.contiguous_format) for buffer in buffers]
+        self.operator = Operator(form.checked_matrix(self.copies[0], self.copies[1:]))
+        self.stamp: list[Any] = []
+        self.spans: list[tuple[int, int, int]] = []
+        self.watchers: list[Any] = []
+
+    def holds(self, buffers: Sequence[Tensor]) -> bool:
+        pairs = zip(buffers, self.copies, strict=True)
+        return all((a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b) for a, b in pairs)
+
+    def watch(self, key: tuple[int, str], buffers: Sequence[Tensor]) -> None:
+        """A freed address can be reused, so the entry goes when any of the buffers' memory does."""
+        self.watchers = [weakref.ref(buffer.untyped_storage(), lambda _: _entries.pop(key, None)) for buffer in buffers]
+        self.spans = [
+            (buffer.data_ptr(), copy.data_ptr(), min(copy.nbytes, COMPARED_BYTES))
+            for buffer, copy in zip(buffers, self.copies, strict=True)
+            if buffer.is_cpu and buffer.is_contiguous()
+        ]
+        self.stamp = _stamp(buffers)
+
+
+_entries: dict[tuple[int, str], _Entry] = {}
+
+
+def _stamp(buffers: Sequence[Tensor]) -> list[Any]:
+    try:
+        return [(buffer.data_ptr(), buffer._version, buffer.nbytes) for buffer in buffers]
+    except RuntimeError:  # tensors made under inference_mode count no versions
+        return [(buffer.data_ptr(), buffer.is_inference() or buffer._version, buffer.nbytes) for buffer in buffers]
+
+
+def lookup(recipe: str, buffers: Sequence[Tensor]) -> Operator:
+    """The operator for the buffers as they are now: the spec, then those that the recipe names."""
+    stamp = _stamp(buffers)
+    key = stamp[0][0], recipe
+    entry = _entries.get(key)
+    if entry is not None and entry.stamp == stamp:
+        for span in entry.spans:
+            if _memcmp(*span):
+                break
+        else:
+            return entry.operator
+    if any(buffer.is_meta for buffer in buffers):
+        raise ValueError("the layer is on the meta device: call to_empty(), then load a state or reset_parameters()")
+    _refuse_during_capture(buffers[0].device)
+    if entry is None or not entry.holds(buffers):  # DDP rewrites buffers with the same values at every step
+        entry = _Entry(recipe, buffers)
+    entry.watch(key, buffers)
+    _entries[key] = entry
+    return entry.operator
+
+
+def forget(recipe: str, spec: Tensor) -> None:
+    """Make the next call reread the buffers, whatever their version counters say."""
+    _entries.pop((spec.data_ptr(), recipe), None)

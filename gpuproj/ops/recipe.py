@@ -1,0 +1,85 @@
+"""A recipe says how to read a layer's buffers as a matrix. As JSON it is an argument of the ops."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpuproj_kernels import structures
+
+# Exported programs store these names, and the fields of Recipe.
+STRUCTURES: dict[str, type[structures.Matrix]] = {
+    "lists": structures.SignedLists,
+    "bits": structures.BitMatrix,
+    "hadamard": structures.Hadamard,
+    "rotation": structures.Rotation,
+    "dense": structures.Dense,
+}
+
+Buffers = dict[str, tuple[str, tuple[int, ...]]]
+"""Each buffer's dtype and shape, by its field's name in the structure."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    spec: str
+    """The text that the layer's first buffer must hold. The buffers named below follow it."""
+    structure: str
+    buffers: Buffers
+    fields: dict[str, Any]
+    """The structure's sizes, scale and shift."""
+
+    def encode(self) -> str:
+        return json.dumps(dataclasses.asdict(self))
+
+    def outputs(self, adjoint: bool) -> int:
+        return self.fields["width" if adjoint != self.fields["transposed"] else "height"]
+
+    def matrix(self, tensors: Sequence[Tensor]) -> structures.Matrix:
+        """The matrix of the tensors that follow the spec, unchecked."""
+        named = dict(zip(self.buffers, tensors, strict=True))
+        return STRUCTURES[self.structure](device=tensors[0].device, **self.fields, **named)
+
+    def check_form(self, name: str, tensor: Tensor) -> None:
+        dtype, shape = self.buffers[name]
+        check_form(name, tensor, getattr(torch, dtype), tuple(shape))
+
+    def checked_matrix(self, spec: Tensor, tensors: Sequence[Tensor]) -> structures.Matrix:
+        check_spec(spec, self.spec)
+        for name, tensor in zip(self.buffers, tensors, strict=True):
+            self.check_form(name, tensor)
+            if tensor.device != spec.device:
+                raise ValueError(f"{name} is on {tensor.device} but spec is on {spec.device}; move the whole layer")
+        matrix = self.matrix(tensors)
+        matrix.check()
+        return matrix
+
+
+@functools.lru_cache(maxsize=1024)
+def decode(text: str) -> Recipe:
+    return Recipe(**json.loads(text))
+
+
+def check_form(name: str, tensor: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> None:
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
+    if (tensor.dtype, tensor.shape) != (dtype, shape):
+        raise ValueError(f"{name} must be {dtype} of shape {shape}, got {tensor.dtype} of shape {tuple(tensor.shape)}")
+
+
+def spec_text(spec: Tensor) -> str:
+    return structures.host(spec).tobytes().decode(errors="replace") if spec.dtype == torch.uint8 else ""
+
+
+def check_spec(spec: Tensor, expected: str) -> None:
+    found = spec_text(spec)
+    if found == expected:
+        return
+    if found.startswith('{"format"') and found.isprintable():
+        remedy = "build the layer with the arguments that the state was saved with"
+        raise ValueError(f"the state is for {found[:300]} but this layer is {expected[:300]}; {remedy}")
+    raise ValueError("the state is uninitialised or damaged; load a state_dict or call reset_parameters()")

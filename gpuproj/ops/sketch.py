@@ -1,0 +1,112 @@
+"""Feeds tensors of any shape, stride and sharding to the sketch kernels, as runs of consecutive positions."""
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpuproj.ops import backends, linear
+from gpuproj_kernels.reference.blocks import sum_dtype
+from gpuproj_kernels.structures import Sketch
+
+COPIED_ELEMENTS = 1 << 20  # the most that is copied at once from a tensor that is not contiguous
+
+
+class Share(NamedTuple):
+    """The block of a ``(batch, *shape)`` tensor that this process holds, and where it starts."""
+
+    local: Tensor
+    origin: Sequence[int]
+    shape: Sequence[int]
+    weight: float = 1.0
+
+
+def sketch_all(tensors: Sequence[tuple[Sketch, Tensor]]) -> Tensor:
+    """The sum of the tensors' sketches, in fp64. DTensors are sketched where they lie and summed over ranks."""
+    sketch, first = tensors[0]
+    total = torch.zeros(len(first), sketch.outputs, dtype=sum_dtype(first.device), device=first.device)
+    sharded = [(sketch, tensor) for sketch, tensor in tensors if _is_sharded(tensor)]
+    if sharded:
+        _add_sharded(sharded, total)
+    for sketch, tensor in tensors:
+        if not _is_sharded(tensor):
+            _add_share(sketch, Share(tensor, [0] * tensor.dim(), tensor.shape), total)
+    return total
+
+
+def _is_sharded(tensor: Tensor) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and loaded already if it is in use
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def _add_sharded(tensors: Sequence[tuple[Sketch, Any]], total: Tensor) -> None:
+    mesh = tensors[0][1].device_mesh
+    if any(tensor.device_mesh != mesh for _, tensor in tensors):
+        raise ValueError("the gradients lie on different device meshes; sketch each mesh's share and add the results")
+    axes = [
+        axis for axis in range(mesh.ndim) if not all(tensor.placements[axis].is_replicate() for _, tensor in tensors)
+    ]
+    for sketch, tensor in tensors:
+        share = _local_share(tensor, axes)
+        if share.weight:
+            _add_share(sketch, share, total)
+    for axis in axes:
+        torch.distributed.all_reduce(total, group=mesh.get_group(axis))
+
+
+def _local_share(tensor: Any, summed_axes: list[int]) -> Share:
+    from torch.distributed.tensor import Shard
+
+    origin, sizes, weight = [0] * tensor.dim(), list(tensor.shape), 1.0
+    mesh = tensor.device_mesh
+    for axis, (placement, rank) in enumerate(zip(tensor.placements, mesh.get_coordinate(), strict=True)):
+        if type(placement) is Shard:  # split as torch.chunk does
+            step = -(-sizes[placement.dim] // mesh.size(axis))
+            origin[placement.dim] += rank * step
+            sizes[placement.dim] = max(0, min(step, sizes[placement.dim] - rank * step))
+        elif placement.is_replicate():
+            weight *= rank == 0 or axis not in summed_axes
+        elif placement.is_partial() and placement.reduce_op in ("sum", "avg"):
+            weight /= mesh.size(axis) if placement.reduce_op == "avg" else 1
+        else:
+            raise ValueError(f"the placement {placement!r} is not supported; redistribute the gradient to Shard")
+    local = tensor.to_local().detach()
+    if local.numel() and list(local.shape) != sizes:
+        raise ValueError(f"a shard has shape {tuple(local.shape)} where even sharding gives {tuple(sizes)}")
+    return Share(local, origin, tensor.shape, weight)
+
+
+def _add_share(sketch: Sketch, share: Share, total: Tensor) -> None:
+    local = share.local
+    if not local.numel():
+        return
+    # The torch backend is made of differentiable ops.
+    plain = linear.is_plain(local.detach()) and not linear.differentiated(local)
+    choice = backends.current() if plain else backends.Choice("torch")
+
+    def attempt(name: str) -> Tensor:
+        part = total.new_zeros(len(local), sketch.outputs)
+        for run, position in _runs(local, share.origin[1:], share.shape[1:], 0):
+            backends.module(name).add_sketch(sketch, run.resolve_neg(), position, part)
+        return part
+
+    total[share.origin[0] : share.origin[0] + len(local)] += share.weight * backends.run(choice, local.device, attempt)
+
+
+def _runs(x: Tensor, origin: Sequence[int], shape: Sequence[int], position: int) -> Iterator[tuple[Tensor, int]]:
+    """``(batch, count)`` pieces of x whose values are consecutive in the whole parameter, and where each starts."""
+    inner = math.prod(shape[1:])
+    position += origin[0] * inner if shape else 0
+    consecutive = tuple(x.shape[2:]) == tuple(shape[1:])
+    if consecutive and x[0].is_contiguous():
+        yield x.view(len(x), -1), position
+    elif consecutive and (inner == 1 or len(x) * inner <= COPIED_ELEMENTS):
+        step = max(1, COPIED_ELEMENTS // (len(x) * inner))
+        for start in range(0, x.shape[1], step):
+            yield x[:, start : start + step].contiguous().view(len(x), -1), position + start * inner
+    else:
+        for index in range(x.shape[1]):
+            yield from _runs(x[:, index], origin[1:], shape[1:], position + index * inner)

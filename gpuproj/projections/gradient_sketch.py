@@ -1,0 +1,89 @@
+"""A sparse sketch of gradients too large for any index buffer."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gpuproj import arguments
+from gpuproj.ops import linear
+from gpuproj.ops.sketch import sketch_all
+from gpuproj.projections.sampling import hash64
+from gpuproj.projections.seeded import SeededModule
+from gpuproj_kernels.structures import Sketch
+
+
+class GradientSketch(SeededModule):
+    """Projects per-example gradients to ``out_features``, generating the matrix from the seed inside the kernel.
+
+    ``shapes`` maps parameter names to shapes. Each value is added, with a sign, to ``s`` outputs (or to all, if
+    there are fewer). The sketch is unbiased, and its variance is at most Gaussian's. A parameter's part of the
+    matrix depends only on the seed and its name, so the sketches of disjoint subsets add up to that of the whole.
+
+    >>> sketch = GradientSketch({"weight": (3, 5), "bias": (3,)}, 8, seed=0)
+    >>> sketch({"weight": torch.ones(4, 3, 5), "bias": torch.ones(4, 3)}).shape
+    torch.Size([4, 8])
+    """
+
+    method = "gradient_sketch"
+
+    def __init__(
+        self, shapes: Mapping[str, Sequence[int]], out_features: int, *, s: int = 4, seed: int | None = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(shapes, Mapping) or not all(isinstance(name, str) for name in shapes):
+            raise TypeError("shapes must map parameter names to shapes, as {n: p.shape for n, p in named_parameters()}")
+        if not shapes:
+            raise ValueError("shapes is empty: there is nothing to sketch")
+        self.shapes = {name: _checked_shape(name, shapes[name]) for name in sorted(shapes)}
+        self.out_features = arguments.integer("out_features", out_features)
+        self.s = min(arguments.integer("s", s), self.out_features)
+        settings = {"shapes": self.shapes, "out_features": self.out_features, "params": {"s": self.s}}
+        self._register_identity(settings, seed, torch.device("cpu"))
+
+    def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
+        """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is."""
+        if not isinstance(grads, Mapping):
+            raise TypeError(f"grads must map parameter names to tensors, got {type(grads).__name__}")
+        if not grads:
+            raise ValueError("grads is empty, so the batch size is unknown")
+        first = next(iter(grads.values()))
+        for name, grad in grads.items():
+            self._check_gradient(name, grad, first)
+        seed, dtypes = self.seed, {grad.dtype for grad in grads.values()}
+        keyed = [
+            (Sketch(key=hash64(f"{seed} {name}"), outputs=self.out_features, bands=self.s), grads[name])
+            for name in sorted(grads)
+        ]
+        return sketch_all(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
+
+    def _check_gradient(self, name: str, grad: Tensor, first: Tensor) -> None:
+        if name not in self.shapes:
+            known = ", ".join(list(self.shapes)[:8]) + (", ..." if len(self.shapes) > 8 else "")
+            raise ValueError(f"unknown parameter {name!r}; this sketch was built for {known}")
+        if not isinstance(grad, Tensor) or grad.dtype not in linear.FLOATS or grad.layout is not torch.strided:
+            found = f"{grad.dtype}, {grad.layout}" if isinstance(grad, Tensor) else type(grad).__name__
+            raise TypeError(f"the gradient of {name!r} must be a dense float tensor, got {found}")
+        if not grad.shape or grad.shape[1:] != self.shapes[name]:
+            raise ValueError(
+                f"the gradient of {name!r} must have shape (batch, *{self.shapes[name]}), got {tuple(grad.shape)}"
+            )
+        if (len(grad), grad.device) != (len(first), first.device):
+            found, wanted = (f"a batch of {len(tensor)} on {tensor.device}" for tensor in (grad, first))
+            raise ValueError(f"the gradient of {name!r} is {found}, but the first gradient is {wanted}")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The seed stays on the host, where launches need it. The sketch runs wherever the gradients are."""
+        return self
+
+    def extra_repr(self) -> str:
+        values = sum(map(math.prod, self.shapes.values()))
+        return f"{values} values in {len(self.shapes)} tensors, out_features={self.out_features}, s={self.s}, seed={self.seed}"
+
+
+def _checked_shape(name: str, shape: Sequence[int]) -> tuple[int, ...]:
+    if not isinstance(shape, Sequence) or isinstance(shape, str):
+        raise TypeError(f"the shape of {name!r} must be a sequence of integers, got {type(shape).__name__}")
+    return tuple(arguments.integer(f"a size of {name!r}", size, 0, 2**62) for size in shape)

@@ -1,0 +1,8 @@
+"""Structured matrix products: tensors in, tensors out.
+
+``structures`` describes the matrices. Each backend (``reference``, ``cpu``, ``gpu``) turns one into a
+function with ``prepare(matrix, dtype, kernel)``. Kernels trust their callers: a matrix has passed its
+``check``, and the input is a non-empty ``(rows, inputs)`` tensor whose last axis is contiguous.
+"""
+
+from gpuproj_kernels import forks  # noqa: F401  # must watch for forks before any backend is loaded

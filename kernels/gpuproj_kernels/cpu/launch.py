@@ -1,0 +1,90 @@
+"""Binds a kernel to its plan and calls it on tensors.
+
+Every kernel is ``kernel(plan, x, y, rows, stride, scratch, part, parts)``: ``x`` has ``rows`` rows ``stride``
+elements apart, ``y`` is contiguous, and ``scratch`` is the address of 64-byte-aligned memory for this part.
+Raw addresses keep a call to a few microseconds.
+"""
+
+import ctypes
+import mmap
+import sys
+import threading
+from collections.abc import Callable
+
+import numba
+import numpy as np
+import torch
+from numba import types
+from torch import Tensor
+
+from gpuproj_kernels.cpu import threads
+from gpuproj_kernels.cpu.compiler import compile_function
+from gpuproj_kernels.cpu.simd import ELEMENTS
+
+CYCLES_PER_THREAD = 60_000  # about what waking a thread costs: less work than this is not worth one
+KEPT_SCRATCH = 32 << 20  # larger scratch is given back after each call
+HUGE_PAGE = 2 << 20
+
+_local = threading.local()
+_libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+
+
+def real_bytes(dtype: torch.dtype) -> int:
+    return max(4, dtype.itemsize)
+
+
+class Launcher:
+    """A compiled kernel with its plan, a record of ``fields``. Arrays become their addresses, and None becomes 0."""
+
+    def __init__(
+        self,
+        kernel: Callable[..., None],
+        dtype: torch.dtype,
+        scratch_bytes: int,
+        **fields: float | np.ndarray | None,
+    ) -> None:
+        self._arrays = [value for value in fields.values() if isinstance(value, np.ndarray)]
+        values = [value.ctypes.data if isinstance(value, np.ndarray) else value or 0 for value in fields.values()]
+        record = np.dtype([(name, "f8" if isinstance(value, float) else "i8") for name, value in fields.items()])
+        self._record = np.array(tuple(values), record)
+        self._plan = self._record.ctypes.data
+        data = types.CPointer(ELEMENTS[dtype])
+        signature = types.void(numba.from_dtype(record), data, data, *[types.int64] * 5)
+        self._kernel = compile_function(kernel, signature, str(dtype).removeprefix("torch.")).address
+        self._call = threads.KERNEL_CALL(self._kernel)
+        self._scratch_bytes = -(-scratch_bytes // 64) * 64 + 64
+
+    def run(self, x: int, y: int, rows: int, stride: int, tasks: int, cycles: float) -> None:
+        """Run on addresses. There are at most ``tasks`` parts; ``cycles`` is a rough cost of the whole call."""
+        parts = min(threads.available(), tasks, int(cycles // CYCLES_PER_THREAD)) if cycles > CYCLES_PER_THREAD else 1
+        _owner, scratch = _scratch(parts * self._scratch_bytes)
+        if parts == 1:
+            self._call(self._plan, x, y, rows, stride, scratch, 0, 1)
+        else:
+            threads.run(self._kernel, (self._plan, x, y, rows, stride), scratch, self._scratch_bytes, parts)
+
+    def multiply(self, x: Tensor, outputs: int, tasks: int, cycles: float) -> Tensor:
+        rows = x.shape[0]
+        y = x.new_empty((rows, outputs))
+        if y.nbytes >= 2 * HUGE_PAGE:
+            _use_huge_pages(y)
+        self.run(x.data_ptr(), y.data_ptr(), rows, x.stride()[0], tasks, cycles)
+        return y
+
+
+def _scratch(size: int) -> tuple[np.ndarray, int]:
+    """Memory that this thread reuses from call to call, and its aligned address."""
+    kept = getattr(_local, "scratch", None)
+    if kept is None or len(kept[0]) < size + 64:
+        memory = np.zeros(size + 64, np.uint8)
+        kept = memory, memory.ctypes.data + -memory.ctypes.data % 64
+        if size <= KEPT_SCRATCH:
+            _local.scratch = kept
+    return kept
+
+
+def _use_huge_pages(y: Tensor) -> None:
+    """As NumPy does: faulting in a fresh output 4 KB at a time can cost more than computing it."""
+    if _libc is not None:
+        skip = -y.data_ptr() % mmap.PAGESIZE
+        _libc.madvise(ctypes.c_void_p(y.data_ptr() + skip), ctypes.c_size_t(y.nbytes - skip), mmap.MADV_HUGEPAGE)

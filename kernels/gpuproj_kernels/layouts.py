@@ -1,0 +1,56 @@
+"""Pieces of the derived layouts that the CPU and GPU kernels share. Everything here runs on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuproj_kernels.structures import BitMatrix, SignedLists, ceil_div
+
+Discrete = SignedLists | BitMatrix
+"""A matrix of 0 and ±1. Either storage can feed either the gather or the bit kernel."""
+
+
+def density(matrix: Discrete) -> float:
+    return matrix.nonzeros / (matrix.height * matrix.width)
+
+
+class Runs(NamedTuple):
+    """The nonzeros cut into runs: those of one output within one panel of inputs."""
+
+    panels: np.ndarray
+    """For each run, its panel. Runs are sorted by panel, then output; none is empty."""
+    outputs: np.ndarray
+    lengths: np.ndarray
+    inputs: np.ndarray
+    """For each nonzero, run after run, its input counted from the start of the panel."""
+    signs: np.ndarray
+
+    def places(self, first: np.ndarray, step: int) -> np.ndarray:
+        """Where each nonzero goes if run r starts at ``first[r]`` and its entries lie ``step`` apart."""
+        before = np.cumsum(self.lengths) - self.lengths
+        return np.repeat(first - before * step, self.lengths) + np.arange(len(self.inputs)) * step
+
+
+def cut_into_runs(matrix: Discrete, panel: int) -> Runs:
+    outputs, inputs, signs = matrix.entries()
+    # One sort of packed keys (panel, output, input, sign) is several times as fast as an argsort.
+    keys = (inputs // panel).astype(np.int64)
+    for digit, base in ((outputs, matrix.outputs), (inputs % panel, panel), (signs < 0, 2)):
+        keys *= base
+        keys += digit
+    keys.sort()
+    signs = 1 - 2 * (keys & 1).astype(np.int8)
+    keys >>= 1
+    inputs = (keys % panel).astype(np.int32)
+    keys //= panel
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    panels, outputs = np.divmod(keys[starts], matrix.outputs)
+    return Runs(panels, outputs, np.diff(starts, append=len(keys)), inputs, signs)
+
+
+def padded(array: np.ndarray, multiple: int) -> np.ndarray:
+    """A copy with zeros after the last axis, up to a multiple, so that kernels need no mask to read it."""
+    size = array.shape[-1]
+    result = np.zeros((*array.shape[:-1], ceil_div(size, multiple) * multiple), array.dtype)
+    result[..., :size] = array
+    return result

@@ -1,0 +1,42 @@
+"""The dense baseline: torch's own matmul, kept at full precision. Every backend uses this one."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gpuproj_kernels.structures import Dense, Product
+
+
+def weight(matrix: Dense) -> Tensor:
+    """S as fp32 ``(outputs, inputs)``, without a copy."""
+    stored = matrix.float_bits.view(torch.float32)
+    return stored.T if matrix.transposed else stored
+
+
+def _rounds_fp32(x: Tensor) -> bool:
+    """Whether the user has let torch multiply fp32 on this device as TF32 or bf16."""
+    library = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
+    return library.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
+
+
+def prepare(matrix: Dense) -> Product:
+    entries = weight(matrix)
+
+    def product(x: Tensor) -> Tensor:
+        if x.dtype == torch.float64 or _rounds_fp32(x):
+            return F.linear(x.double(), entries.double()).to(x.dtype)
+        if x.dtype == torch.float32:
+            return F.linear(x, entries)
+        return F.linear(x.float(), entries).to(x.dtype)
+
+    return product
+
+
+def traceable(matrix: Dense, x: Tensor) -> Tensor:
+    """``x @ S.T`` in standard ops. ONNX before opset 26 has no bit cast, so the fields are decoded by arithmetic."""
+    bits = matrix.float_bits.long()
+    magnitude = bits % 2**31
+    exponent = magnitude // 2**23
+    fraction = (magnitude % 2**23 + (exponent > 0) * 2**23).to(x.dtype) * 2.0**-23
+    entries = torch.where(bits < 0, -fraction, fraction) * 2.0 ** (exponent.clamp(min=1) - 127).to(x.dtype)
+    return x @ (entries if matrix.transposed else entries.T)
