@@ -1,5 +1,6 @@
 """Derivatives of any fixed linear map, and what must be known about a call to pick its route."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -85,6 +86,11 @@ def needs_standard_ops() -> bool:
     if torch.compiler.is_dynamo_compiling():
         return transformed()
     return (torch.compiler.is_compiling() or torch._C._is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
+def never_compiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """``function``, hidden from torch.compile. Hiding imports the compiler, which is slow, so only once it is in use."""
+    return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
 
 
 def as_float(x: Tensor) -> Tensor:

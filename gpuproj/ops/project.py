@@ -67,7 +67,7 @@ def project(x: Tensor, form: Recipe, recipe: str, buffers: Sequence[Tensor], adj
     if torch._C._is_any_autocast_enabled() and x.dtype != torch.float64:
         x = _autocast(x)
     if x.layout is not torch.strided:
-        return sparse.project(x, recipe, buffers, adjoint)
+        return linear.never_compiled(sparse.project)(x, recipe, buffers, adjoint)
     if linear.needs_standard_ops():
         matrix = form.matrix(buffers[1:])
         y = traced.multiply(matrix.T if adjoint else matrix, x.reshape(-1, x.shape[-1]))

@@ -1,7 +1,6 @@
 """Sparse batches: any layout becomes checked two-dimensional CSR, and is never made dense whole."""
 
 import math
-import sys
 import warnings
 from collections.abc import Sequence
 
@@ -13,17 +12,9 @@ from gpuproj.ops.operators import lookup
 
 
 def project(x: Tensor, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
-    # torch.compile skips frames that hold a sparse tensor, but would trace into the kernels that they call.
-    function = torch.compiler.disable(_project) if "torch._dynamo" in sys.modules else _project
-    return function(x, recipe, buffers, adjoint)
-
-
-def _project(x: Tensor, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
-    if x.dense_dim():
-        raise TypeError("sparse input with dense trailing axes is not supported; use x.to_dense() or x.to_sparse()")
     # The torch backend is made of differentiable ops, so it gives the gradient of the stored values.
     choice = backends.Choice("torch") if x.requires_grad and torch.is_grad_enabled() else backends.current()
-    y = lookup(recipe, buffers).multiply(_as_csr(x), adjoint, choice)
+    y = lookup(recipe, buffers).multiply(as_csr(x), adjoint, choice)
     return y.reshape(*x.shape[:-1], y.shape[-1])
 
 
@@ -34,8 +25,10 @@ def csr(offsets: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
         return torch.sparse_csr_tensor(offsets, columns, values, (len(offsets) - 1, width), check_invariants=False)
 
 
-def _as_csr(x: Tensor) -> Tensor:
+def as_csr(x: Tensor) -> Tensor:
     """torch does not check a sparse tensor's indices unless asked, and kernels trust them."""
+    if x.dense_dim():
+        raise TypeError("sparse input with dense trailing axes is not supported; use x.to_dense() or x.to_sparse()")
     if x.layout == torch.sparse_csr and x.dim() == 2:
         offsets, columns = x.crow_indices(), x.col_indices()
         sound = len(offsets) == x.shape[0] + 1 and offsets[0] == 0 and offsets[-1] == len(columns) == len(x.values())

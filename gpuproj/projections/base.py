@@ -1,6 +1,5 @@
 """The module that every projection family derives from."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from gpuproj.ops import linear, operators
 from gpuproj.ops.inverse import inverse
 from gpuproj.ops.project import check_input
 from gpuproj.ops.recipe import Buffers, Recipe
+from gpuproj.ops.sparse import as_csr
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device, SeededModule
+from gpuproj.theory.moments import Moments
 from gpuproj_kernels import reference
-from gpuproj_kernels.reference.blocks import BLOCK_ELEMENTS, sum_dtype
 
 
 class Projection(SeededModule):
@@ -63,8 +63,8 @@ class Projection(SeededModule):
         """Draw the buffers."""
         raise NotImplementedError
 
-    def _variance(self, x: Tensor) -> Tensor:
-        """Var‖Ax‖² for each fp64 row."""
+    def _variance(self, x: Moments) -> Tensor:
+        """Var‖Ax‖² for each row."""
         raise NotImplementedError
 
     def _inverse_scale(self) -> float | None:
@@ -106,7 +106,7 @@ class Projection(SeededModule):
         if (scale := self._inverse_scale()) is not None:
             y = linear.as_float(y)
             return (self.adjoint(y.to(torch.promote_types(y.dtype, torch.float32))) * scale).to(y.dtype)
-        solve = torch.compiler.disable(inverse) if "torch._dynamo" in sys.modules else inverse
+        solve = linear.never_compiled(inverse)
         y = linear.as_float(y)
         check_input(y, self.out_features, self.device)
         return solve(y.to_dense(), self._recipe, self._state())
@@ -121,12 +121,8 @@ class Projection(SeededModule):
         """The variance of ‖Ax‖² over draws of A: ``(..., d)`` to ``(...)``, in fp64, as fourth powers overflow."""
         x = linear.as_float(x)
         check_input(x, self.in_features, x.device)
-        rows = x.reshape(-1, self.in_features) if x.layout is torch.strided else x.to_sparse_coo()
-        if rows.dim() != 2:
-            raise ValueError(f"sparse input to variance must have two axes, got shape {tuple(x.shape)}")
-        blocks = torch.arange(len(rows), device=x.device).split(max(1, BLOCK_ELEMENTS // self.in_features))
-        parts = [self._variance(rows.index_select(0, block).to_dense().to(sum_dtype(x.device))) for block in blocks]
-        return torch.cat(parts).clamp(min=0).reshape(x.shape[:-1])
+        rows = x.reshape(-1, self.in_features) if x.layout is torch.strided else as_csr(x)
+        return self._variance(Moments.of(rows)).clamp(min=0).reshape(x.shape[:-1])
 
     def reset_parameters(self) -> None:
         """Fill the buffers from ``seed`` again, as is needed after ``to_empty``."""

@@ -11,6 +11,7 @@ from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import DENSE_FROM, Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 
 
 class BernoulliProjection(Projection):
@@ -56,5 +57,5 @@ class BernoulliProjection(Projection):
         offsets, indices = stream.lists(*sizes)
         return {"offsets": offsets, "indices": indices}
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.bernoulli(x, self.out_features, self.p, self.center)

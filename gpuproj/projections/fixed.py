@@ -12,6 +12,7 @@ from gpuproj.projections.ksparse import default_nonzeros
 from gpuproj.projections.sampling import DENSE_FROM, Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 
 
 class FixedSparsityProjection(Projection):
@@ -60,5 +61,5 @@ class FixedSparsityProjection(Projection):
             return {"bits": stream.subset_bits(*sizes)[None]}
         return {"indices": stream.subsets(*sizes)}
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.fixed(x, self.out_features, self.c, self.center)

@@ -9,6 +9,7 @@ from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 
 
 class GaussianProjection(Projection):
@@ -31,5 +32,5 @@ class GaussianProjection(Projection):
         d, m = self.in_features, self.out_features
         return {"float_bits": stream.normals(m * d, 1 / math.sqrt(m)).view(np.int32).reshape(m, d)}
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.gaussian(x, self.out_features)

@@ -11,6 +11,7 @@ from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 
 
 def default_nonzeros(d: int, m: int) -> int:
@@ -49,5 +50,5 @@ class KSparseProjection(Projection):
         m, k = self.out_features, self.k
         return {"indices": stream.subsets(m, k, self.in_features), "signs": stream.signs(m, k)}
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.ksparse(x, self.out_features, self.k)

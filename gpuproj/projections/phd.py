@@ -11,6 +11,7 @@ from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 from gpuproj_kernels.structures import next_power_of_two
 
 
@@ -36,7 +37,7 @@ class PHDProjection(Projection):
         signs = stream.signs(self.in_features)
         return {"signs": signs, "rows": stream.subsets(1, self.out_features, self.padded_features)[0]}
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.phd(x, self.out_features)
 
     def _inverse_scale(self) -> float | None:

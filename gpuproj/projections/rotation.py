@@ -11,6 +11,7 @@ from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 from gpuproj_kernels.structures import previous_power_of_two, rotation_steps
 
 
@@ -44,7 +45,7 @@ class RotationProjection(Projection):
         """An approximation: the variance of ‖Ax‖² under a uniformly random rotation, for each row of x."""
         return super().variance(x)
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.rotation(x, self.out_features)
 
     def _inverse_scale(self) -> float:

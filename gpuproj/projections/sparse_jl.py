@@ -11,6 +11,7 @@ from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 
 
 class SparseJLProjection(Projection):
@@ -44,5 +45,5 @@ class SparseJLProjection(Projection):
         d, s = self.in_features, self.s
         return {"indices": stream.subsets(d, s, self.out_features), "signs": stream.signs(d, s)}
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.sparse_jl(x, self.out_features)

@@ -11,6 +11,7 @@ from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import DENSE_FROM, Stream
 from gpuproj.projections.seeded import Device
 from gpuproj.theory import variances
+from gpuproj.theory.moments import Moments
 
 
 class TernaryProjection(Projection):
@@ -60,5 +61,5 @@ class TernaryProjection(Projection):
         present = stream.bits(m, d, self.density)
         return {"bits": np.stack([present & plus, present & ~plus])}
 
-    def _variance(self, x: Tensor) -> Tensor:
+    def _variance(self, x: Moments) -> Tensor:
         return variances.ternary(x, self.out_features, self.density)

@@ -81,6 +81,10 @@ class SignedLists(Matrix):
         signs = np.ones(count, np.int8) if self.signs is None else host(self.signs).ravel()[:count]
         return Entries(columns, rows, signs) if self.transposed else Entries(rows, columns, signs)
 
+    def column_counts(self) -> np.ndarray:
+        """How many outputs read each input."""
+        return np.bincount(self.entries().inputs, minlength=self.inputs)
+
     def bit_planes(self) -> np.ndarray:
         """As ``BitMatrix.bit_planes``."""
         outputs, inputs, signs = self.entries()
@@ -123,6 +127,10 @@ class BitMatrix(Matrix):
         values = planes[0] - planes[1] if self.signed else planes[0]
         outputs, inputs = np.nonzero(values)
         return Entries(outputs.astype(np.int32), inputs.astype(np.int32), values[outputs, inputs])
+
+    def column_counts(self) -> np.ndarray:
+        """How many outputs read each input."""
+        return np.bitwise_count(self.T.bit_planes()).sum((0, 2), dtype=np.int64)
 
     def bit_planes(self) -> np.ndarray:
         """Host bits in the layout of ``bits``, with one row for each output."""
