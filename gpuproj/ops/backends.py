@@ -47,7 +47,6 @@ def backend(name: str, *, kernel: str = "auto") -> Iterator[None]:
         _forced.reset(token)
 
 
-@functools.cache
 def _checked(name: str, kernel: str) -> Choice:
     for kind, value, allowed in (("backend", name, ("auto", *BACKENDS)), ("kernel", kernel, ("auto", *KERNELS))):
         if value not in allowed:
@@ -56,8 +55,17 @@ def _checked(name: str, kernel: str) -> Choice:
 
 
 def current() -> Choice:
-    get = os.environ.get
-    return _forced.get() or _checked(get("GPUPROJ_BACKEND") or "auto", get("GPUPROJ_KERNEL") or "auto")
+    return _forced.get() or _from_environment(_environment.get(_BACKEND_KEY), _environment.get(_KERNEL_KEY))
+
+
+# os.environ.get raises and catches an exception for a missing name, which costs as much as a small product.
+_environment: dict[Any, Any] = vars(os.environ)["_data"]
+_BACKEND_KEY, _KERNEL_KEY = map(os.environ.encodekey, ("GPUPROJ_BACKEND", "GPUPROJ_KERNEL"))
+
+
+@functools.cache
+def _from_environment(*values: str | bytes | None) -> Choice:
+    return _checked(*(os.fsdecode(value or "auto") for value in values))
 
 
 @functools.cache

@@ -33,6 +33,7 @@ class Operator:
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
         self._products: dict[tuple[Any, ...], Product] = {}
+        self._proven: dict[tuple[Choice, torch.dtype, bool], Product] = {}  # those that have run, by request
 
     def kernels(self, backend: str, dtype: torch.dtype, adjoint: bool = False) -> list[str]:
         """The kernels of ``backend`` that can serve this matrix, the preferred one first."""
@@ -53,22 +54,39 @@ class Operator:
         return self._products[key]
 
     def multiply(self, x: Tensor, adjoint: bool, choice: Choice) -> Tensor:
-        """``x`` is ``(..., inputs)`` with any strides, or two-dimensional CSR."""
-        shape, sparse = x.shape, x.layout is not torch.strided
+        """``x`` is ``(..., inputs)`` with any strides."""
+        shape = x.shape
         if 0 in shape:
-            outputs = self.matrix.inputs if adjoint else self.matrix.outputs
-            return torch.empty((*shape[:-1], outputs), dtype=x.dtype, device=x.device)
+            return x.new_empty(*shape[:-1], self.matrix.inputs if adjoint else self.matrix.outputs)
         rows = x if len(shape) == 2 else x.reshape(-1, shape[-1])
-        if not sparse and rows.stride()[1] != 1:
+        if rows.stride()[1] != 1:
             rows = rows.contiguous()
-        with without_autocast(x):
-            y = backends.run(
-                choice,
-                self.matrix.device,
-                lambda name: self.product(name, choice.kernel, x.dtype, adjoint, sparse)(rows),
-            )
+        key, y = (choice, x.dtype, adjoint), None
+        if key in self._proven and not torch._C._is_any_autocast_enabled():
+            try:  # noqa: SIM105  # a context manager would slow small calls
+                y = self._proven[key](rows)
+            except Exception:
+                pass  # a new batch size can need a kernel that does not compile; the full route deals with that
+        if y is None:
+            y = self._run(rows, adjoint, choice, sparse=False)
         # Autograd forbids in-place changes to a view that a custom function returns; nn.Linear allows them.
         return y if len(shape) == 2 else y.resize_(*shape[:-1], y.shape[1])
+
+    def multiply_csr(self, x: Tensor, adjoint: bool, choice: Choice) -> Tensor:
+        if not x.shape[0]:
+            return x.values().new_empty(0, self.matrix.inputs if adjoint else self.matrix.outputs)
+        return self._run(x, adjoint, choice, sparse=True)
+
+    def _run(self, rows: Tensor, adjoint: bool, choice: Choice, sparse: bool) -> Tensor:
+        def attempt(backend: str) -> Tensor:
+            product = self.product(backend, choice.kernel, rows.dtype, adjoint, sparse)
+            y = product(rows)
+            if not sparse:
+                self._proven[choice, rows.dtype, adjoint] = product
+            return y
+
+        with without_autocast(rows):
+            return backends.run(choice, self.matrix.device, attempt)
 
 
 class _DenseOnDemand:
@@ -79,11 +97,8 @@ class _DenseOnDemand:
         return self._product(x.dtype, False)(x)
 
 
-_NO_CONTEXT = contextlib.nullcontext()
-
-
 def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
-    return torch.autocast(x.device.type, enabled=False) if torch._C._is_any_autocast_enabled() else _NO_CONTEXT
+    return torch.autocast(x.device.type, enabled=False) if torch._C._is_any_autocast_enabled() else contextlib.nullcontext()
 
 
 def _refuse_during_capture(device: torch.device) -> None:

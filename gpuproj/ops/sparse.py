@@ -14,7 +14,7 @@ from gpuproj.ops.operators import lookup
 def project(x: Tensor, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
     # The torch backend is made of differentiable ops, so it gives the gradient of the stored values.
     choice = backends.Choice("torch") if x.requires_grad and torch.is_grad_enabled() else backends.current()
-    y = lookup(recipe, buffers).multiply(as_csr(x), adjoint, choice)
+    y = lookup(recipe, buffers).multiply_csr(as_csr(x), adjoint, choice)
     return y.reshape(*x.shape[:-1], y.shape[-1])
 
 

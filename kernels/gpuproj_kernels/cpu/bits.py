@@ -46,34 +46,42 @@ BLOCK = 2048
 ROW_SPAN = 2048  # inputs that the row kernel sums in fp32 before moving to fp64
 
 
-def _codes(planes: np.ndarray, inputs: int) -> np.ndarray:
-    """``(passes, outputs, TABLES)``: which entry of each table each output adds."""
+def table_inputs(matrix: Discrete) -> int:
+    return TERNARY_INPUTS if matrix.signed else BINARY_INPUTS
+
+
+def row_sums(planes: np.ndarray) -> np.ndarray:
+    counts = np.bitwise_count(planes).sum(-1, dtype=np.int64)
+    return counts[0] - counts[1:].sum(0)
+
+
+def table_codes(planes: np.ndarray, inputs: int, tables: int) -> np.ndarray:
+    """``(passes, outputs, tables)``: which entry of each table each output adds."""
     signed = len(planes) == 2
     base, span = (3, TERNARY_INPUTS) if signed else (2, BINARY_INPUTS)
-    passes = ceil_div(inputs, span * TABLES)
-    codes = np.empty((passes, planes.shape[1], TABLES), np.uint8)
+    passes = ceil_div(inputs, span * tables)
+    codes = np.zeros((passes, planes.shape[1], tables), np.uint8)
     step = ceil_div(1 << 20, inputs)
     for start in range(0, planes.shape[1], step):
-        bits = np.unpackbits(planes[:, start : start + step], axis=-1, count=passes * span * TABLES, bitorder="little")
-        digits = (bits[0] + 2 * bits[1] if signed else bits[0]).reshape(-1, passes, TABLES, span)
-        codes[:, start : start + step] = sum(digits[..., i] * (CODE_UNIT * base**i) for i in range(span)).swapaxes(0, 1)  # type: ignore[union-attr]
+        bits = np.unpackbits(planes[:, start : start + step], axis=-1, count=passes * span * tables, bitorder="little")
+        digits = (bits[0] + 2 * bits[1] if signed else bits[0]).reshape(-1, passes, tables, span)
+        codes[:, start : start + step] = functools.reduce(lambda a, b: a * base + b, digits.T[::-1]).transpose(1, 2, 0)
     return codes
 
 
 def tile_cycles(matrix: Discrete) -> float:
-    """The rough cost of the tables and look-ups for 16 rows."""
-    tables = matrix.inputs / (TERNARY_INPUTS if matrix.signed else BINARY_INPUTS)
-    return tables * (1.3 * matrix.outputs + 1.5 * TABLE_SIZE * ceil_div(matrix.outputs, BLOCK))
+    """The rough cost of 16 rows."""
+    loads = matrix.outputs + TABLE_SIZE * ceil_div(matrix.outputs, BLOCK)
+    return tiles.transpose_cycles(matrix) + 1.5 * loads * matrix.inputs / table_inputs(matrix)
 
 
 def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
     d, m = matrix.inputs, matrix.outputs
     planes = matrix.bit_planes()
-    counts = np.bitwise_count(planes).sum(-1, dtype=np.int64)
     block = min(BLOCK, ceil_div(m, LANES) * LANES)
-    fields = tiles.plan_fields(matrix, counts[0] - counts[1:].sum(0), PANEL, block) | {"signed": int(matrix.signed)}
+    fields = tiles.plan_fields(matrix, row_sums(planes), PANEL, block) | {"signed": int(matrix.signed)}
     row_cycles = 1.2 * len(planes) * m * ceil_div(d, LANES) + 8 * m
-    sixteen_cycles = tile_cycles(matrix) + tiles.TRANSPOSE_CYCLES * (d + m)
+    sixteen_cycles = tile_cycles(matrix)
 
     @functools.cache
     def by_rows() -> Launcher:
@@ -83,7 +91,7 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
     @functools.cache
     def by_tiles() -> Launcher:
         size = tiles.scratch_bytes(dtype, PANEL, block, TABLES * TABLE_SIZE)
-        return Launcher(bits_tiles, dtype, size, **fields, codes=_codes(planes, d))
+        return Launcher(bits_tiles, dtype, size, **fields, codes=table_codes(planes, d, TABLES) * CODE_UNIT)
 
     def product(x: Tensor) -> Tensor:
         n = x.shape[0]

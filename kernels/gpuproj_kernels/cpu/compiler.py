@@ -33,7 +33,16 @@ def compile_function(function: Callable[..., None], signature: Any, variant: str
         return numba.cfunc(signature, **options)(named)
 
 
+@functools.cache
+def _target() -> tuple[str, str, str]:
+    """The triple, the CPU and the features that Numba compiles for, which its settings can narrow."""
+    return numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
+
+
 def converts_fp16() -> bool:
-    """Whether the target has fp16 conversions. Without them LLVM calls a helper that Numba may not link."""
-    triple, _, features = numba.core.registry.cpu_target.target_context.codegen().magic_tuple()
-    return not triple.startswith("x86") or "+f16c" in features
+    """Without these instructions LLVM calls a helper that Numba may not link."""
+    return not _target()[0].startswith("x86") or "+f16c" in _target()[2]
+
+
+def has_avx512() -> bool:
+    return "+avx512f" in _target()[2].split(",")

@@ -65,22 +65,26 @@ def _layout(matrix: Discrete, panel: int, block: int) -> tuple[dict[str, np.ndar
     return {"starts": starts, "bounds": bounds, "targets": targets, "indices": indices, "weights": weights}, row_sums
 
 
+def tile_cycles(matrix: Discrete) -> float:
+    """The rough cost of 16 rows."""
+    return tiles.transpose_cycles(matrix) + ENTRY_CYCLES * matrix.nonzeros
+
+
 def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
     d, m = matrix.inputs, matrix.outputs
     panel, block = min(PANEL, ceil_div(d, LANES) * LANES), min(BLOCK, ceil_div(m, LANES) * LANES)
     arrays, row_sums = _layout(matrix, panel, block)
-    fields = tiles.plan_fields(matrix, row_sums, panel, block) | arrays
+    fields = tiles.plan_fields(matrix, row_sums, panel, block) | arrays | {"element_bytes": dtype.itemsize}
     size = tiles.scratch_bytes(dtype, panel, block)
     launcher = functools.cache(lambda kernel: Launcher(kernel, dtype, size, **fields))
-    gather_cycles = ENTRY_CYCLES * len(arrays["indices"])
-    row_cycles = gather_cycles + 2 * m + (d // 4 if matrix.shift else 0)
-    tile_cycles = gather_cycles + tiles.TRANSPOSE_CYCLES * (d + m)
+    row_cycles = ENTRY_CYCLES * len(arrays["indices"]) + 2 * m + (d // 4 if matrix.shift else 0)
+    sixteen_cycles = tile_cycles(matrix)
 
     def product(x: Tensor) -> Tensor:
         n = x.shape[0]
-        if min(n, LANES) * row_cycles <= 1.5 * tile_cycles:
+        if min(n, LANES) * row_cycles <= 1.5 * sixteen_cycles:
             return launcher(gather_rows).multiply(x, m, n, n * row_cycles)
-        return launcher(gather_tiles).multiply(x, m, tiles.tasks(n, m, block), ceil_div(n, LANES) * tile_cycles)
+        return launcher(gather_tiles).multiply(x, m, tiles.tasks(n, m, block), ceil_div(n, LANES) * sixteen_cycles)
 
     return product
 
@@ -91,7 +95,14 @@ def _accumulate(plan: Plan, block: int, panel: int, tile: Pointer, sums: Pointer
     bounds, targets = pointer(plan.bounds, np.int64), pointer(plan.targets, np.uint16)
     indices, weights = pointer(plan.indices, np.uint16), pointer(plan.weights, np.float32)
     unit = LANES // INDEX_UNIT
+    # The pieces of the next panel that loading this one did not prefetch are spread evenly over the groups.
+    piece, credit, groups = plan.panel // LANES * tiles.EARLY_PIECES, 0, starts[1] - starts[0]
+    late = plan.panel * plan.element_bytes * LANES // tiles.PIECE_BYTES - piece
     for group in range(starts[0], starts[1]):
+        credit += late
+        while credit >= groups:
+            tiles.fetch(ahead, stride, piece)
+            piece, credit = piece + 1, credit - groups
         t0, t1 = targets[GROUP * group] * unit, targets[GROUP * group + 1] * unit
         t2, t3 = targets[GROUP * group + 2] * unit, targets[GROUP * group + 3] * unit
         s0, s1, s2, s3 = load(sums, t0), load(sums, t1), load(sums, t2), load(sums, t3)

@@ -31,7 +31,7 @@ from gpuproj_kernels.cpu.simd import (
     reals,
     splat,
     store,
-    store_first,
+    store_up_to,
 )
 from gpuproj_kernels.layouts import padded
 from gpuproj_kernels.structures import Hadamard, Product, Rotation, host
@@ -97,10 +97,13 @@ _within1, _within2, _within4, _within8 = (_butterflies(1, (distance,)) for dista
 @jitted
 def _combine(values: Pointer, done: int, size: int) -> None:
     """Finish the transform of ``size`` values whose pieces of ``done`` are already transformed."""
-    while done < size:
+    while done < size:  # while loops, as a range with a variable step costs a division
         # Far-apart vectors share a cache set, and there are only eight ways.
-        radix = min(size // done, 16 if done <= FIRST_PASS else 8)
-        for start in range(0, size, done * radix):
+        radix = 16 if done <= FIRST_PASS else 8
+        while done * radix > size:
+            radix //= 2
+        start = 0
+        while start < size:
             for i in range(start, start + done, LANES):
                 if radix == 16:
                     _radix16(at(values, i), done)
@@ -110,6 +113,7 @@ def _combine(values: Pointer, done: int, size: int) -> None:
                     _radix4(at(values, i), done)
                 else:
                     _radix2(at(values, i), done)
+            start += done * radix
         done *= radix
 
 
@@ -129,7 +133,7 @@ def transform(values: Pointer, size: int, ahead: Pointer, wanted: int) -> None:
         _combine(values, LANES, size)
         return
     cached = min(size, CACHED)
-    for start in range(0, size, cached):
+    for start in range(0, size, CACHED):
         for i in range(start, start + cached, FIRST_PASS):
             for j in range(i, min(i + FIRST_PASS, wanted), LANES):
                 prefetch(ahead, j)
@@ -167,10 +171,7 @@ def write_row(plan: Plan, values: Pointer, y: Pointer, signs: int) -> None:
         value = (pick(values, rows, i) if sampled else load(values, i)) * scale
         if signs:
             value = flip(value, flips, i)
-        if i + LANES <= outputs:
-            store(y, i, value)
-        else:
-            store_first(y, i, value, outputs - i)
+        store_up_to(y, i, value, outputs)
 
 
 def hadamard_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:

@@ -23,9 +23,20 @@ from gpuproj_kernels.cpu.simd import ELEMENTS
 
 CYCLES_PER_THREAD = 60_000  # about what waking a thread costs: less work than this is not worth one
 KEPT_SCRATCH = 32 << 20  # larger scratch is given back after each call
-HUGE_PAGE = 2 << 20
+HUGE_OUTPUT = 1 << 20  # values: two huge pages of fp32
 
-_local = threading.local()
+
+class _Scratch:
+    def __init__(self, size: int) -> None:
+        self._memory = np.zeros(size + 64, np.uint8)
+        self.size, self.address = size, self._memory.ctypes.data + -self._memory.ctypes.data % 64
+
+
+class _Local(threading.local):
+    scratch = _Scratch(0)  # each thread reuses its own from call to call
+
+
+_local = _Local()
 _libc = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
@@ -56,31 +67,24 @@ class Launcher:
 
     def run(self, x: int, y: int, rows: int, stride: int, tasks: int, cycles: float) -> None:
         """Run on addresses. There are at most ``tasks`` parts; ``cycles`` is a rough cost of the whole call."""
-        parts = min(threads.available(), tasks, int(cycles // CYCLES_PER_THREAD)) if cycles > CYCLES_PER_THREAD else 1
-        _owner, scratch = _scratch(parts * self._scratch_bytes)
+        parts = 1 if cycles < 2 * CYCLES_PER_THREAD else min(threads.available(), tasks, int(cycles / CYCLES_PER_THREAD))
+        scratch = _local.scratch
+        if scratch.size < parts * self._scratch_bytes:
+            scratch = _Scratch(parts * self._scratch_bytes)
+            if scratch.size <= KEPT_SCRATCH:
+                _local.scratch = scratch
         if parts == 1:
-            self._call(self._plan, x, y, rows, stride, scratch, 0, 1)
+            self._call(self._plan, x, y, rows, stride, scratch.address, 0, 1)
         else:
-            threads.run(self._kernel, (self._plan, x, y, rows, stride), scratch, self._scratch_bytes, parts)
+            threads.run(self._kernel, (self._plan, x, y, rows, stride), scratch.address, self._scratch_bytes, parts)
 
     def multiply(self, x: Tensor, outputs: int, tasks: int, cycles: float) -> Tensor:
         rows = x.shape[0]
-        y = x.new_empty((rows, outputs))
-        if y.nbytes >= 2 * HUGE_PAGE:
+        y = x.new_empty(rows, outputs)
+        if rows * outputs >= HUGE_OUTPUT:
             _use_huge_pages(y)
         self.run(x.data_ptr(), y.data_ptr(), rows, x.stride()[0], tasks, cycles)
         return y
-
-
-def _scratch(size: int) -> tuple[np.ndarray, int]:
-    """Memory that this thread reuses from call to call, and its aligned address."""
-    kept = getattr(_local, "scratch", None)
-    if kept is None or len(kept[0]) < size + 64:
-        memory = np.zeros(size + 64, np.uint8)
-        kept = memory, memory.ctypes.data + -memory.ctypes.data % 64
-        if size <= KEPT_SCRATCH:
-            _local.scratch = kept
-    return kept
 
 
 def _use_huge_pages(y: Tensor) -> None:

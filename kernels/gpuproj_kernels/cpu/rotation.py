@@ -14,13 +14,13 @@ from gpuproj_kernels.cpu.simd import (
     Pointer,
     at,
     flip,
-    jitted,
     load,
     pointer,
     reals,
     splat,
     store,
     store_first,
+    store_up_to,
 )
 from gpuproj_kernels.layouts import padded
 from gpuproj_kernels.structures import FLIP, FOLD, TRANSFORM, Product, Rotation, host
@@ -38,14 +38,6 @@ def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
     return lambda x: launcher.multiply(x, m, x.shape[0], x.shape[0] * cycles)
 
 
-@jitted
-def _store_up_to(values: Pointer, index: int, value: Pointer, count: int) -> None:
-    if index + LANES <= count:
-        store(values, index, value)
-    else:
-        store_first(values, index, value, count - index)
-
-
 def rotation_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
     size, pairs, steps = plan.head, plan.width - plan.head, pointer(plan.steps, np.int64)
     head = reals(scratch, x)
@@ -59,7 +51,7 @@ def rotation_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
             step, signs = steps[2 * index], pointer(plan.signs + steps[2 * index + 1], np.int8)
             if step == FLIP:  # every transform has one flip, which takes on its normalisation
                 for i in range(0, size, LANES):
-                    _store_up_to(head, i, flip(load(head, i), signs, i) * norm, size)
+                    store_up_to(head, i, flip(load(head, i), signs, i) * norm, size)
             elif step == TRANSFORM:
                 if size < LANES:  # the tail shares the head's vector
                     store(saved, 0, load(tail, 0))
@@ -72,6 +64,6 @@ def rotation_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
                     a, b = load(tail, i), load(head, i)
                     if step == FOLD:
                         a, b = (b + flip(a, signs, i)) * half, (a - flip(b, signs, i)) * half
-                    _store_up_to(head, i, a, pairs)
-                    _store_up_to(tail, i, b, pairs)
+                    store_up_to(head, i, a, pairs)
+                    store_up_to(tail, i, b, pairs)
         write_row(plan, head, at(y, row * plan.outputs), 0)

@@ -5,10 +5,11 @@ LLVM lowers the vectors for the host, so one source serves AVX-512, AVX2 and NEO
 uint16 stands for fp16 and one to int16 for bf16.
 """
 
+import contextlib
 import functools
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -157,6 +158,15 @@ class Code:
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.b.call(cgutils.get_or_insert_function(self.b.module, kind, name), arguments)
 
+    def variable(self, value: Any) -> Any:
+        """A slot that LLVM turns into a register."""
+        return cgutils.alloca_once_value(self.b, value)
+
+    @contextlib.contextmanager
+    def loop(self, count: Any) -> Iterator[Any]:
+        with cgutils.for_range(self.b, count) as loop:
+            yield loop.index
+
     def prefetch(self, pointer: Any) -> None:
         """Ask for a line in the second-level cache. Any address is allowed."""
         self.call("llvm.prefetch.p0", ir.VoidType(), self.b.bitcast(pointer, I8.as_pointer()), I32(0), I32(2), I32(1))
@@ -219,6 +229,15 @@ def store_first(code: Code, target: Any, index: Any, value: Any, count: Any) -> 
     raw = code.narrow(value, code.types[0].dtype)
     address = code.b.bitcast(code.at(target, index), raw.type.as_pointer())
     code.call(f"llvm.masked.store.{_suffix(raw.type)}.p0", ir.VoidType(), raw, address, I32(1), code.first_lanes(count))
+
+
+@jitted
+def store_up_to(target: Pointer, index: int, value: Lanes, end: int) -> None:
+    """Store the lanes that fall before ``end``."""
+    if index + LANES <= end:
+        store(target, index, value)
+    else:
+        store_first(target, index, value, end - index)
 
 
 @emits(lambda source, _: real_of(source.dtype))

@@ -17,6 +17,8 @@ import torch
 
 from gpuproj_kernels.cpu.launch import real_bytes
 from gpuproj_kernels.cpu.simd import (
+    I8,
+    I64,
     LANES,
     Code,
     Lanes,
@@ -45,7 +47,12 @@ from gpuproj_kernels.structures import ceil_div
 
 WINDOW_TERMS = 1024  # terms of one output summed in fp32 before they move to fp64
 PIVOT_TERMS = 48  # centred rows with more terms than this cancel too much without a pivot
-TRANSPOSE_CYCLES = 5  # for one input or output of a tile
+PIECE_BYTES = 256  # prefetched at a time: few enough lines not to fill the core's miss buffers
+EARLY_PIECES = 2  # of the next panel for each square loaded: half of an fp32 panel
+
+
+def transpose_cycles(matrix: Discrete) -> int:
+    return 6 * (matrix.inputs + matrix.outputs)
 
 
 def plan_fields(matrix: Discrete, row_sums: np.ndarray, panel: int, block: int) -> dict[str, Any]:
@@ -111,6 +118,16 @@ def _store_square(code: Code, y: Any, stride: Any, rows: Any, column: Any, sums:
         code.write(row, column, code.narrow(vector, code.types[0].dtype))
 
 
+@emits(nothing)
+def fetch(code: Code, ahead: Any, stride: Any, piece: Any) -> None:
+    """Prefetch piece number ``piece`` of the next panel. Pieces go down the 16 rows, then along them."""
+    b = code.b
+    row = b.bitcast(code.at(ahead, b.mul(b.and_(piece, I64(LANES - 1)), stride)), I8.as_pointer())
+    start = code.at(row, b.mul(b.lshr(piece, I64(4)), I64(PIECE_BYTES)))
+    for offset in range(0, PIECE_BYTES, 64):
+        code.prefetch(code.at(start, offset))
+
+
 @jitted
 def row_mean(x: Pointer, count: int) -> float:
     """The mean, to fp64 accuracy."""
@@ -122,11 +139,13 @@ def row_mean(x: Pointer, count: int) -> float:
 
 
 @jitted
-def _load_panel(x: Pointer, stride: int, rows: int, count: int, pivot: Lanes, tile: Pointer) -> Lanes:
+def _load_panel(x: Pointer, stride: int, rows: int, count: int, pivot: Lanes, tile: Pointer, ahead: Pointer) -> Lanes:
     """Transpose ``count`` columns into ``tile``, less ``pivot``. Returns their sum in fp64."""
     whole = count - count % LANES
     total = as_double(splat(x, 0))
     for column in range(0, whole, LANES):
+        for piece in range(column // LANES * EARLY_PIECES, (column // LANES + 1) * EARLY_PIECES):
+            fetch(ahead, stride, piece)
         total = total + as_double(_load_square(x, stride, rows, column, pivot, at(tile, column * LANES)))
     for column in range(whole, count):
         for lane in range(LANES):
@@ -180,10 +199,10 @@ def sweep(
 
         for panel in range(panels):
             first = panel * plan.panel
-            if new_rows or panels > 1:
-                loaded = _load_panel(at(source, first), stride, rows, min(plan.panel, plan.inputs - first), pivot, tile)
-                input_sum = input_sum + loaded if panel else loaded
             ahead = at(source, first + plan.panel if panel + 1 < panels else LANES * stride)
+            if new_rows or panels > 1:
+                loaded = _load_panel(at(source, first), stride, rows, min(plan.panel, plan.inputs - first), pivot, tile, ahead)
+                input_sum = input_sum + loaded if panel else loaded
             accumulate(plan, block, panel, tile, sums, ahead, stride)
             if panels > plan.window and (panel % plan.window == 0 or panel == panels - 1):
                 for i in range(0, outputs * LANES, LANES):
