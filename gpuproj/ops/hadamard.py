@@ -33,12 +33,12 @@ def hadamard_transform(x: Tensor, scale: float = 1.0) -> Tensor:
         raise ValueError(f"the last axis must be a power of two up to 2**30, got shape {tuple(x.shape)}; {remedy}")
     if x.layout is not torch.strided or not isinstance(scale, numbers.Real):
         raise TypeError(f"expected a dense tensor and a number, got {x.layout} and {type(scale).__name__}")
+    if not linear.traced():
+        return linear.apply(x, functools.partial(_multiply, float(scale), backends.current()), False)
     if linear.needs_standard_ops():
         matrix = Hadamard(height=size, width=size, device=x.device, scale=float(scale))
         return traced.multiply(matrix, x.reshape(-1, size)).reshape(x.shape)
-    if torch.compiler.is_compiling() or torch._C._is_tracing():
-        return hadamard_op(x, float(scale))
-    return linear.apply(x, functools.partial(_multiply, float(scale), backends.current()), False)
+    return hadamard_op(x, float(scale))
 
 
 @functools.lru_cache(maxsize=64)

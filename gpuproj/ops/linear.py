@@ -73,7 +73,7 @@ def apply(x: Tensor, multiply: Multiply, adjoint: bool, *buffers: Tensor) -> Ten
 def is_plain(x: Tensor) -> bool:
     """Whether x's values simply lie in its memory and no tracer is watching, so that the dispatcher can be skipped."""
     return (
-        type(x) is Tensor
+        type(x) in (Tensor, torch.nn.Parameter)
         and torch._C._has_storage(x)
         and not (x.is_meta or x.is_neg() or x._is_zerotensor() or torch._is_functional_tensor(x))
         and not torch._C._len_torch_dispatch_stack()
@@ -81,11 +81,14 @@ def is_plain(x: Tensor) -> bool:
     )
 
 
+def traced() -> bool:
+    """Whether the call is being recorded by torch.compile, torch.export or torch.jit.trace."""
+    return torch.compiler.is_compiling() or torch._C._is_tracing()
+
+
 def needs_standard_ops() -> bool:
-    """Whether the tracer at work cannot use a custom op: ONNX has none, and compiled transforms lose derivatives."""
-    if torch.compiler.is_dynamo_compiling():
-        return transformed()
-    return (torch.compiler.is_compiling() or torch._C._is_tracing()) and torch.onnx.is_in_onnx_export()
+    """Whether the tracer cannot use a custom op: ONNX has none, and compiled transforms would lose derivatives."""
+    return transformed() if torch.compiler.is_dynamo_compiling() else torch.onnx.is_in_onnx_export()
 
 
 def never_compiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:

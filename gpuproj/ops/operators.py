@@ -8,7 +8,6 @@ which catches writes through ``.data`` or NumPy. Only a real change of content r
 import contextlib
 import ctypes
 import functools
-import sys
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -21,10 +20,7 @@ from gpuproj.ops.backends import Choice
 from gpuproj.ops.recipe import decode
 from gpuproj_kernels.structures import Matrix, Product
 
-COMPARED_BYTES = 1 << 16  # of each buffer on every CPU call: about two microseconds
-
-_memcmp = (ctypes.cdll.msvcrt if sys.platform == "win32" else ctypes.PyDLL(None)).memcmp
-_memcmp.argtypes = ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t
+COMPARED_BYTES = 1 << 14  # of each buffer on every CPU call: more would push the interpreter out of the cache
 
 
 class Operator:
@@ -49,7 +45,7 @@ class Operator:
                     product = module.prepare_sparse(matrix, _DenseOnDemand(matrix, backend, kernel))
                 else:
                     able = self.kernels(backend, dtype, adjoint)
-                    product = module.prepare(matrix, dtype, kernel if kernel in able else able[0])
+                    product = module.prepare(matrix, dtype, kernel if kernel in able else "auto")
             self._products[key] = product
         return self._products[key]
 
@@ -115,7 +111,8 @@ class _Entry:
             self.copies = [buffer.clone(memory_format=torch.contiguous_format) for buffer in buffers]
         self.operator = Operator(form.checked_matrix(self.copies[0], self.copies[1:]))
         self.stamp: list[Any] = []
-        self.spans: list[tuple[int, int, int]] = []
+        self.leading_bytes: list[bytearray] = []
+        self.views: list[Any] = []
         self.watchers: list[Any] = []
 
     def holds(self, buffers: Sequence[Tensor]) -> bool:
@@ -125,11 +122,12 @@ class _Entry:
     def watch(self, key: tuple[int, str], buffers: Sequence[Tensor]) -> None:
         """A freed address can be reused, so the entry goes when any of the buffers' memory does."""
         self.watchers = [weakref.ref(buffer.untyped_storage(), lambda _: _entries.pop(key, None)) for buffer in buffers]
-        self.spans = [
-            (buffer.data_ptr(), copy.data_ptr(), min(copy.nbytes, COMPARED_BYTES))
-            for buffer, copy in zip(buffers, self.copies, strict=True)
+        self.views = [  # raw, so that they keep no buffer alive
+            (ctypes.c_char * min(buffer.nbytes, COMPARED_BYTES)).from_address(buffer.data_ptr())
+            for buffer in buffers
             if buffer.is_cpu and buffer.is_contiguous()
         ]
+        self.leading_bytes = [bytearray(view) for view in self.views]  # a bytearray compares by memcmp
         self.stamp = _stamp(buffers)
 
 
@@ -148,12 +146,8 @@ def lookup(recipe: str, buffers: Sequence[Tensor]) -> Operator:
     stamp = _stamp(buffers)
     key = stamp[0][0], recipe
     entry = _entries.get(key)
-    if entry is not None and entry.stamp == stamp:
-        for span in entry.spans:
-            if _memcmp(*span):
-                break
-        else:
-            return entry.operator
+    if entry is not None and entry.stamp == stamp and entry.leading_bytes == entry.views:
+        return entry.operator
     if any(buffer.is_meta for buffer in buffers):
         raise ValueError("the layer is on the meta device: call to_empty(), then load a state or reset_parameters()")
     _refuse_during_capture(buffers[0].device)

@@ -53,7 +53,8 @@ project_op.register_vmap(functools.partial(linear.over_batch, project_op))
 
 
 def check_input(x: Tensor, width: int, device: torch.device) -> None:
-    if not x.shape or (not torch._C._is_tracing() and x.shape[-1] != width):
+    shape = x.shape
+    if not shape or (not isinstance(shape[-1], Tensor) and shape[-1] != width):  # torch.jit.trace makes sizes tensors
         raise ValueError(f"the input's last axis must be {width} wide, got shape {tuple(x.shape)}")
     if x.device != device and not x.is_meta:
         remedy = "call to_empty() and load a state" if device.type == "meta" else f"call layer.to('{x.device}')"
@@ -68,12 +69,12 @@ def project(x: Tensor, form: Recipe, recipe: str, buffers: Sequence[Tensor], adj
         x = _autocast(x)
     if x.layout is not torch.strided:
         return linear.never_compiled(sparse.project)(x, recipe, buffers, adjoint)
-    if linear.needs_standard_ops():
+    if linear.traced():
+        if not linear.needs_standard_ops():
+            return project_op(x, recipe, adjoint, *buffers)
         matrix = form.matrix(buffers[1:])
         y = traced.multiply(matrix.T if adjoint else matrix, x.reshape(-1, x.shape[-1]))
         return y.reshape(*x.shape[:-1], y.shape[-1])
-    if torch.compiler.is_compiling() or torch._C._is_tracing():
-        return project_op(x, recipe, adjoint, *buffers)
     choice, operator = backends.current(), None
     if linear.is_plain(x) and not linear.transformed() and type(buffers[0]) is Tensor:
         operator = lookup(recipe, buffers)

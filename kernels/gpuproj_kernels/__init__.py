@@ -1,7 +1,9 @@
 """Structured matrix products: tensors in, tensors out.
 
 ``structures`` describes the matrices. Each backend (``reference``, ``cpu``, ``gpu``) turns one into a
-function with ``prepare(matrix, dtype, kernel)``. Kernels trust their callers: a matrix has passed its
+function with ``prepare(matrix, dtype, kernel)``, where ``kernel`` is "auto" or one of ``kernels(matrix, dtype)``.
+
+Kernels trust their callers: a matrix has passed its
 ``check``, and the input is a non-empty ``(rows, inputs)`` tensor whose last axis is contiguous.
 """
 

@@ -1,8 +1,10 @@
 """Knows whether this process is a forked child, where an inherited OpenMP pool hangs or aborts."""
 
+import multiprocessing
 import os
 
-in_child = False
+# A worker may import this package only after it was forked.
+in_child = multiprocessing.parent_process() is not None and multiprocessing.get_start_method(True) != "spawn"
 
 
 def _note_fork() -> None:

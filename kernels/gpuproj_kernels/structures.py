@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -114,7 +115,7 @@ class BitMatrix(Matrix):
 
     bits: Tensor
 
-    @property
+    @cached_property
     def nonzeros(self) -> int:
         return int(np.bitwise_count(host(self.bits)).sum())
 

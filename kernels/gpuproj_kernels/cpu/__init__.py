@@ -1,13 +1,15 @@
 """Numba kernels with explicit vectors and threads."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpuproj_kernels import reference
-from gpuproj_kernels.cpu import bits, bits_avx512, gather, hadamard, rotation, sketch
+from gpuproj_kernels.cpu import bits, bits_avx512, dense, gather, hadamard, rotation, sketch
 from gpuproj_kernels.cpu.compiler import converts_fp16, has_avx512
+from gpuproj_kernels.cpu.simd import LANES
 from gpuproj_kernels.cpu.sparse import prepare_sparse
 from gpuproj_kernels.layouts import Discrete
 from gpuproj_kernels.structures import Matrix, Product, Sketch
@@ -17,23 +19,27 @@ __all__ = ["add_sketch", "kernels", "prepare", "prepare_sparse"]
 
 def _modules(dtype: torch.dtype) -> dict[str, Any]:
     in_registers = has_avx512() and dtype != torch.float64
-    return {"gather": gather, "bits": bits_avx512 if in_registers else bits, "hadamard": hadamard, "rotation": rotation}
+    return {"gather": gather, "bits": bits_avx512 if in_registers else bits, "hadamard": hadamard, "rotation": rotation, "dense": dense}
 
 
-def kernels(matrix: Matrix, dtype: torch.dtype) -> list[str]:
-    """The kernels that can multiply by ``matrix``, the cheapest first."""
+def kernels(matrix: Matrix, dtype: torch.dtype, rows: int = LANES) -> list[str]:
+    """The kernels that can multiply by ``matrix``, the cheapest first. From 16 rows on the order does not change."""
     if not isinstance(matrix, Discrete):
         return reference.kernels(matrix, dtype)
-    return sorted(["gather", "bits"], key=lambda name: _modules(dtype)[name].tile_cycles(matrix))
+    return sorted(["gather", "bits"], key=lambda name: _modules(dtype)[name].cycles(matrix, rows))
 
 
 def prepare(matrix: Matrix, dtype: torch.dtype, kernel: str) -> Product:
-    if kernel not in _modules(dtype):
-        return reference.prepare(matrix, dtype, kernel)
     if dtype == torch.float16 and not converts_fp16():
         widened = prepare(matrix, torch.float32, kernel)
         return lambda x: widened(x.float()).half()
-    return _modules(dtype)[kernel].prepare(matrix, dtype)
+    if kernel != "auto":
+        return _modules(dtype)[kernel].prepare(matrix, dtype)
+    if not isinstance(matrix, Discrete):
+        return prepare(matrix, dtype, kernels(matrix, dtype)[0])
+    by_name = functools.cache(functools.partial(prepare, matrix, dtype))
+    by_rows = functools.cache(lambda rows: by_name(kernels(matrix, dtype, rows)[0]))
+    return lambda x: by_rows(min(x.shape[0], LANES))(x)
 
 
 def add_sketch(spec: Sketch, x: Tensor, position: int, total: Tensor) -> None:

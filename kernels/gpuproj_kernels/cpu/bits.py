@@ -69,10 +69,17 @@ def table_codes(planes: np.ndarray, inputs: int, tables: int) -> np.ndarray:
     return codes
 
 
-def tile_cycles(matrix: Discrete) -> float:
-    """The rough cost of 16 rows."""
-    loads = matrix.outputs + TABLE_SIZE * ceil_div(matrix.outputs, BLOCK)
-    return tiles.transpose_cycles(matrix) + 1.5 * loads * matrix.inputs / table_inputs(matrix)
+def _costs(matrix: Discrete) -> tuple[float, float]:
+    """The rough cycles for one row under masks, and for a tile of 16."""
+    d, m = matrix.inputs, matrix.outputs
+    loads = (m + TABLE_SIZE * ceil_div(m, BLOCK)) * d / table_inputs(matrix)
+    return m * (2 * (1 + matrix.signed) * ceil_div(d, LANES) + 8), tiles.transpose_cycles(matrix) + 1.5 * loads
+
+
+def cycles(matrix: Discrete, rows: int) -> float:
+    """The rough cost of up to 16 rows."""
+    row_cycles, sixteen_cycles = _costs(matrix)
+    return min(rows * row_cycles, sixteen_cycles)
 
 
 def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
@@ -80,8 +87,7 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
     planes = matrix.bit_planes()
     block = min(BLOCK, ceil_div(m, LANES) * LANES)
     fields = tiles.plan_fields(matrix, row_sums(planes), PANEL, block) | {"signed": int(matrix.signed)}
-    row_cycles = 1.2 * len(planes) * m * ceil_div(d, LANES) + 8 * m
-    sixteen_cycles = tile_cycles(matrix)
+    row_cycles, sixteen_cycles = _costs(matrix)
 
     @functools.cache
     def by_rows() -> Launcher:

@@ -46,13 +46,14 @@ PACKED = 4  # codes in a 32-bit lane. A permute reads the low five bits, so a lo
 TABLES = 16  # of each row in a panel: a whole number of vectors of inputs, and 8 KB for four rows
 BLOCK = 1024
 TASK_ROWS = 16  # they reuse a panel's codes from the cache
+CACHED_INPUTS = 4096  # two tasks' rows of this width fit a second-level cache
 WINDOW = 32  # panels summed in fp32 before moving to fp64
 
 
-def tile_cycles(matrix: Discrete) -> float:
-    """The rough cost of 16 rows."""
+def cycles(matrix: Discrete, rows: int) -> float:
+    """The rough cost of up to 16 rows."""
     tables = matrix.inputs / bits.table_inputs(matrix)
-    return LANES * tables * (1.2 * VECTORS * ceil_div(matrix.outputs, WIDTH) + 4 * ceil_div(matrix.outputs, BLOCK))
+    return rows * tables * (1.5 * VECTORS * ceil_div(matrix.outputs, WIDTH) + 8 * ceil_div(matrix.outputs, BLOCK))
 
 
 def _codes(planes: np.ndarray, inputs: int) -> np.ndarray:
@@ -78,11 +79,11 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
         bias=padded(bits.row_sums(planes) - float(matrix.shift) * d, WIDTH),
         codes=_codes(planes, d),
     )
-    blocks, cycles = ceil_div(m, block), tile_cycles(matrix) / LANES
+    blocks, row_cycles = ceil_div(m, block), cycles(matrix, 1)
 
     def product(x: Tensor) -> Tensor:
         n = x.shape[0]
-        return launcher.multiply(x, m, (n + TASK_ROWS - 1) // TASK_ROWS * blocks, (n + ROWS - 1) * cycles)
+        return launcher.multiply(x, m, (n + TASK_ROWS - 1) // TASK_ROWS * blocks, n * row_cycles)
 
     return product
 
@@ -138,11 +139,11 @@ _look_up_one, _look_up_all = _look_up_writer(1), _look_up_writer(ROWS)
 
 
 @jitted
-def _write_tables(plan: Plan, x: Pointer, count: int, pivot: float, tables: Pointer, staged: Pointer) -> None:
+def _write_tables(plan: Plan, x: Pointer, ahead: int, count: int, pivot: float, tables: Pointer, staged: Pointer) -> None:
     """The tables of one row's panel, of which ``count`` inputs remain. Those past them are zero or never chosen."""
     span = plan.span
     for i in range(0, span * TABLES, LANES):
-        prefetch(x, i + span * TABLES)
+        prefetch(x, ahead + i)
         values = load(x, i) if i + LANES <= count else load_first(x, i, count - i)
         store(staged, i, values - splat(x, pivot))
     if span == BINARY_INPUTS:
@@ -161,6 +162,8 @@ def bits_permuted(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
     means = pointer(scratch + 12 * TASK_ROWS * block + 4 * TABLES * (ROWS * TABLE_SIZE + BINARY_INPUTS), np.float64)
     blocks, panels = (plan.outputs + block - 1) // block, (plan.inputs + width - 1) // width
     panel_codes = (plan.outputs + WIDTH - 1) // WIDTH * WIDTH * TABLES
+    # Taking the means brings a task's rows into the cache, so then it is the next task's that are prefetched.
+    ahead = TASK_ROWS * stride if plan.shift and plan.inputs <= CACHED_INPUTS else 2 * width
     count = (n + TASK_ROWS - 1) // TASK_ROWS * blocks
     for task in range(count * part // parts, count * (part + 1) // parts):
         top, first = task // blocks * TASK_ROWS, task % blocks * block
@@ -182,7 +185,7 @@ def bits_permuted(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
                 together = ROWS if row + ROWS <= rows else 1
                 for r in range(together):
                     source = at(x, (top + row + r) * stride + panel * width)
-                    _write_tables(plan, source, left, means[row + r], at(tables, r * TABLES * TABLE_SIZE), staged)
+                    _write_tables(plan, source, ahead, left, means[row + r], at(tables, r * TABLES * TABLE_SIZE), staged)
                 for i in range(0, outputs, WIDTH):
                     if together == ROWS:
                         _look_up_all(at(sums, row * block + i), block, tables, at(codes, i * TABLES), steps)

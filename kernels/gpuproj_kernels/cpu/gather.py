@@ -32,9 +32,9 @@ from gpuproj_kernels.layouts import Discrete, cut_into_runs
 from gpuproj_kernels.structures import Product, ceil_div
 
 GROUP = 4  # runs summed side by side: enough to hide the latency of an addition
-PANEL = 1024
-BLOCK = 2048
-ENTRY_CYCLES = 2
+PANEL = 1024  # a tile of 64 KB: smaller ones stay in the first-level cache, but cut the lists into too many runs
+BLOCK = 2048  # 128 KB of sums
+ENTRY_CYCLES = 2.5
 INDEX_UNIT = 8  # indices are stored times 8, so that an address is base + index * 8 bytes, which x86 forms for free
 
 
@@ -65,9 +65,16 @@ def _layout(matrix: Discrete, panel: int, block: int) -> tuple[dict[str, np.ndar
     return {"starts": starts, "bounds": bounds, "targets": targets, "indices": indices, "weights": weights}, row_sums
 
 
-def tile_cycles(matrix: Discrete) -> float:
-    """The rough cost of 16 rows."""
-    return tiles.transpose_cycles(matrix) + ENTRY_CYCLES * matrix.nonzeros
+def _costs(matrix: Discrete) -> tuple[float, float]:
+    """The rough cycles for one row gathered where it lies, and for a tile of 16."""
+    gathers = ENTRY_CYCLES * matrix.nonzeros
+    return gathers + 4 * matrix.outputs + (matrix.inputs / 4 if matrix.shift else 0), gathers + tiles.transpose_cycles(matrix)
+
+
+def cycles(matrix: Discrete, rows: int) -> float:
+    """The rough cost of up to 16 rows."""
+    row_cycles, sixteen_cycles = _costs(matrix)
+    return min(rows * row_cycles, sixteen_cycles)
 
 
 def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
@@ -77,12 +84,11 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
     fields = tiles.plan_fields(matrix, row_sums, panel, block) | arrays | {"element_bytes": dtype.itemsize}
     size = tiles.scratch_bytes(dtype, panel, block)
     launcher = functools.cache(lambda kernel: Launcher(kernel, dtype, size, **fields))
-    row_cycles = ENTRY_CYCLES * len(arrays["indices"]) + 2 * m + (d // 4 if matrix.shift else 0)
-    sixteen_cycles = tile_cycles(matrix)
+    row_cycles, sixteen_cycles = _costs(matrix)
 
     def product(x: Tensor) -> Tensor:
         n = x.shape[0]
-        if min(n, LANES) * row_cycles <= 1.5 * sixteen_cycles:
+        if min(n, LANES) * row_cycles <= sixteen_cycles:
             return launcher(gather_rows).multiply(x, m, n, n * row_cycles)
         return launcher(gather_tiles).multiply(x, m, tiles.tasks(n, m, block), ceil_div(n, LANES) * sixteen_cycles)
 

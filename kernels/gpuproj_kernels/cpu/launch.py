@@ -61,7 +61,7 @@ class Launcher:
         self._plan = self._record.ctypes.data
         data = types.CPointer(ELEMENTS[dtype])
         signature = types.void(numba.from_dtype(record), data, data, *[types.int64] * 5)
-        self._kernel = compile_function(kernel, signature, str(dtype).removeprefix("torch.")).address
+        self._kernel = compile_function(kernel, signature, str(dtype).removeprefix("torch."))
         self._call = threads.KERNEL_CALL(self._kernel)
         self._scratch_bytes = -(-scratch_bytes // 64) * 64 + 64
 

@@ -63,4 +63,4 @@ def _spread(
 
 @functools.cache
 def _spreader() -> Any:
-    return _SPREAD_CALL(compile_function(_spread, types.void(*[types.int64] * 9), "any", parallel=True).address)
+    return _SPREAD_CALL(compile_function(_spread, types.void(*[types.int64] * 9), "any", parallel=True))

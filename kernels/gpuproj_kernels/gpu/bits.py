@@ -94,7 +94,8 @@ def bit_matmul(
 def _arithmetic(dtype: torch.dtype, device: Device) -> tuple[Any, int, int]:
     """The operands' type, and the largest tile (rows, outputs) that compiles without spilling."""
     if dtype == torch.float64 or not device.tensor_cores:
-        return real_type(dtype), 32, 32
+        side = 16 if dtype == torch.float64 and not device.fp64_tensor_cores else 32
+        return real_type(dtype), side, side
     operand = tl.float16 if dtype == torch.float16 else tl.bfloat16
     # The interpreter has no bf16 arithmetic. The same values, held in fp32, give the same products.
     return tl.float32 if INTERPRETED else operand, 64 if dtype == torch.float32 else 128, 128
@@ -134,7 +135,7 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
                 THREE_TERMS=dtype == torch.float32 and device.tensor_cores,
                 OPERAND=operand,
                 REAL=real_type(dtype),
-                num_warps=device.warps(256 if tile_rows * block >= 64 * 128 else 128),
+                **device.threads(256 if tile_rows * block >= 64 * 128 else 128),
             )
 
         return sum_shares(x, m, shares, launch)

@@ -15,6 +15,7 @@ import triton.language as tl
 from torch import Tensor
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
+REGISTERS = 1 << 16  # of one processor, on every NVIDIA card
 MAX_GRID = 2**31 - 1
 TEMPORARY_BYTES = 256 << 20  # launchers that need an intermediate take few enough rows at a time to stay below this
 
@@ -29,10 +30,18 @@ class Device:
     processors: int
     tensor_cores: bool
     """Whether ``tl.dot`` runs on matrix units for bf16 and fp16."""
+    fp64_tensor_cores: bool = False
     warp_size: int = 32
+    rocm: bool = False
 
-    def warps(self, threads: int) -> int:
-        return max(1, threads // self.warp_size)
+    def threads(self, threads: int, programs: int = 1) -> dict[str, int]:
+        """Launch options for ``threads`` threads, with registers for ``programs`` such programs on a processor.
+
+        Without a stated limit, NVIDIA's assembler sometimes spills a few registers to gain occupancy.
+        """
+        warps = max(1, threads // self.warp_size)
+        limit = min(255, REGISTERS // (programs * warps * self.warp_size))
+        return {"num_warps": warps} if self.rocm else {"num_warps": warps, "maxnreg": limit}
 
     def launch(self, kernel: Any, programs: int, x: Tensor, *arguments: Any, **constants: Any) -> None:
         """Start ``kernel`` on x's device and that device's current stream. Only the first grid axis is unlimited."""
@@ -45,13 +54,13 @@ class Device:
 # The vendors' figures for a common card of each architecture: T4, A100, A10, L4, H100, B200, RTX 5090, MI300X.
 ARCHITECTURES = {
     "sm_75": Device(64 << 10, 40, tensor_cores=False),
-    "sm_80": Device(163 << 10, 108, tensor_cores=True),
+    "sm_80": Device(163 << 10, 108, tensor_cores=True, fp64_tensor_cores=True),
     "sm_86": Device(99 << 10, 72, tensor_cores=True),
     "sm_89": Device(99 << 10, 58, tensor_cores=True),
-    "sm_90": Device(227 << 10, 132, tensor_cores=True),
-    "sm_100": Device(227 << 10, 148, tensor_cores=True),
+    "sm_90": Device(227 << 10, 132, tensor_cores=True, fp64_tensor_cores=True),
+    "sm_100": Device(227 << 10, 148, tensor_cores=True, fp64_tensor_cores=True),
     "sm_120": Device(99 << 10, 170, tensor_cores=True),
-    "gfx942": Device(64 << 10, 304, tensor_cores=True, warp_size=64),
+    "gfx942": Device(64 << 10, 304, tensor_cores=True, fp64_tensor_cores=True, warp_size=64, rocm=True),
 }
 
 _stand_in: contextvars.ContextVar[Device | None] = contextvars.ContextVar("stand_in", default=None)
@@ -77,7 +86,9 @@ def _query(device: torch.device) -> Device:
         return ARCHITECTURES["sm_80"]
     card = torch.cuda.get_device_properties(device)
     shared = triton.runtime.driver.active.utils.get_device_properties(device.index)["max_shared_mem"]
-    return Device(shared, card.multi_processor_count, card.major >= 8, getattr(card, "warp_size", 32))
+    name = card.gcnArchName.partition(":")[0] if torch.version.hip else f"sm_{card.major}{card.minor}"
+    fp64 = name in ARCHITECTURES and ARCHITECTURES[name].fp64_tensor_cores
+    return Device(shared, card.multi_processor_count, card.major >= 8, fp64, card.warp_size, bool(torch.version.hip))
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:

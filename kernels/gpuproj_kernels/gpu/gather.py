@@ -159,8 +159,8 @@ def prepare(matrix: Discrete, dtype: torch.dtype, on_chip: bool = True) -> Produ
             ON_CHIP=on_chip,
             CENTRED=bias is not None,
             REAL=real_type(dtype),
-            num_warps=device.warps(threads),
             num_stages=1,
+            **device.threads(threads),
         )
 
     return lambda x: sum_shares(x, m, panels, launch)

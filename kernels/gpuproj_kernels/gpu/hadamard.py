@@ -97,7 +97,7 @@ def hadamard_pass(
         PROGRAMS: tl.constexpr = SIZE // (RADIX * ROWS)
         first = program % PROGRAMS * ROWS
         row = (program // PROGRAMS).to(tl.int64)
-        column = first // DONE * (DONE * RADIX) + first % DONE + which + place * DONE
+        column = tl.multiple_of(first // DONE * (DONE * RADIX) + first % DONE, ROWS) + which + place * DONE
     values = load_row(x + row * stride * ALIGN, row < rows, column, input_slots, INPUT_LIMIT).to(REAL)
     values = butterflies(flip(values, input_signs, column, INPUT_LIMIT), ROWS, RADIX)
     if kept is not None:
@@ -113,8 +113,8 @@ def largest_tile(dtype: torch.dtype, device: Device) -> int:
     return previous_power_of_two(min(LARGEST_TILE_BYTES, device.shared_bytes)) // real_dtype(dtype).itemsize
 
 
-def tile_warps(values: int, dtype: torch.dtype, device: Device) -> int:
-    return device.warps(min(MAX_THREADS, max(128, values * real_dtype(dtype).itemsize // THREAD_BYTES)))
+def tile_threads(values: int, dtype: torch.dtype, device: Device) -> dict[str, int]:
+    return device.threads(min(MAX_THREADS, max(128, values * real_dtype(dtype).itemsize // THREAD_BYTES)))
 
 
 def slots_of(rows: Tensor | None, size: int) -> Tensor | None:
@@ -163,7 +163,7 @@ def prepare(matrix: Hadamard, dtype: torch.dtype) -> Product:
 
     def launch(x: Tensor, y: Tensor, plan: dict[str, Any]) -> None:
         tile = plan["ROWS"] * plan["RADIX"]
-        options = {"REAL": real_type(dtype), "num_warps": tile_warps(tile, dtype, device)}
+        options = {"REAL": real_type(dtype), **tile_threads(tile, dtype, device)}
         device.launch(
             hadamard_pass, ceil_div(len(x) * size, tile), x, y, rows=len(x), **row_stride(x), **plan, **options
         )

@@ -78,7 +78,7 @@ def compiling_for(architecture: str) -> Iterator[list[Compiled]]:
     if INTERPRETED:
         raise ValueError("Triton cannot compile while TRITON_INTERPRET is set; unset it")
     compiler = _Compiler(**asdict(ARCHITECTURES[architecture]))
-    kind, number = ("cuda", int(architecture[3:])) if architecture.startswith("sm_") else ("hip", architecture)
+    kind, number = ("hip", architecture) if compiler.rocm else ("cuda", int(architecture[3:]))
     previous = triton.runtime.driver._active  # reading `active` would start a driver, and fails without a GPU
     triton.runtime.driver.set_active(_Driver(GPUTarget(kind, number, compiler.warp_size)))
     try:

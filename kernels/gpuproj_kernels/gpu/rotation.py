@@ -92,7 +92,7 @@ def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
             STEP_COUNT=len(matrix.steps),
             TURN=-1 if matrix.transposed else 1,
             REAL=real_type(dtype),
-            num_warps=hadamard.tile_warps(tile_rows * head, dtype, device),
+            **hadamard.tile_threads(tile_rows * head, dtype, device),
         )
         return y
 

@@ -90,6 +90,6 @@ def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
         BANDS=sketch.bands,
         BLOCK=block,
         REAL=real_type(x.dtype),
-        num_warps=device.warps(block),
+        **device.threads(block),
     )
     total += partials.sum(0)

@@ -27,7 +27,7 @@ def kernels(matrix: Matrix, dtype: torch.dtype) -> list[str]:
 
 
 def prepare(matrix: Matrix, dtype: torch.dtype, kernel: str) -> Product:
-    return _KERNELS[type(matrix)][1].prepare(matrix)
+    return _KERNELS[type(matrix)][1].prepare(matrix, dtype)
 
 
 def to_dense(matrix: Matrix, dtype: torch.dtype) -> Tensor:

@@ -14,7 +14,7 @@ def unpack(bits: Tensor, width: int, dtype: torch.dtype) -> Tensor:
     return planes[0] - planes[1] if len(planes) == 2 else planes[0]
 
 
-def prepare(matrix: BitMatrix) -> Product:
+def prepare(matrix: BitMatrix, dtype: torch.dtype) -> Product:
     bits = torch.from_numpy(matrix.bit_planes()).to(matrix.device)
     pieces = bits.split(max(1, BLOCK_ELEMENTS // matrix.inputs), dim=1)
 

@@ -1,4 +1,4 @@
-"""The dense baseline: torch's own matmul, kept at full precision. Every backend uses this one."""
+"""The dense baseline: torch's own matmul, kept at full precision."""
 
 import torch
 import torch.nn.functional as F
@@ -13,21 +13,14 @@ def weight(matrix: Dense) -> Tensor:
     return stored.T if matrix.transposed else stored
 
 
-def _rounds_fp32(x: Tensor) -> bool:
-    """Whether the user has let torch multiply fp32 on this device as TF32 or bf16."""
-    library = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
-    return library.matmul.fp32_precision in ("tf32", "bf16")  # type: ignore[attr-defined]
-
-
-def prepare(matrix: Dense) -> Product:
-    entries = weight(matrix)
+def prepare(matrix: Dense, dtype: torch.dtype) -> Product:
+    entries, library = weight(matrix), "cuda" if matrix.device.type == "cuda" else "mkldnn"
 
     def product(x: Tensor) -> Tensor:
-        if x.dtype == torch.float64 or _rounds_fp32(x):
-            return F.linear(x.double(), entries.double()).to(x.dtype)
-        if x.dtype == torch.float32:
-            return F.linear(x, entries)
-        return F.linear(x.float(), entries).to(x.dtype)
+        # The user may have let torch multiply fp32 as TF32 or bf16. The public property costs more than a small product.
+        if dtype == torch.float64 or torch._C._get_fp32_precision_getter(library, "matmul") in ("tf32", "bf16"):
+            return F.linear(x.double(), entries.double()).to(dtype)
+        return F.linear(x, entries) if dtype == torch.float32 else F.linear(x.float(), entries).to(dtype)
 
     return product
 

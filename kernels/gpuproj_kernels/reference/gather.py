@@ -21,7 +21,7 @@ def lists_by_output(matrix: SignedLists) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def prepare(matrix: SignedLists) -> Product:
+def prepare(matrix: SignedLists, dtype: torch.dtype) -> Product:
     offsets, inputs, signs = lists_by_output(matrix)
 
     def multiply(x: Tensor) -> Tensor:

@@ -35,5 +35,5 @@ def traceable(matrix: Hadamard, x: Tensor) -> Tensor:
     return keep(transform(F.pad(x * signs, (0, matrix.size - matrix.width)), matrix.size), matrix.rows)
 
 
-def prepare(matrix: Hadamard) -> Product:
+def prepare(matrix: Hadamard, dtype: torch.dtype) -> Product:
     return in_row_blocks(matrix, partial(traceable, matrix))

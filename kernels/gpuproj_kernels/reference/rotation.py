@@ -34,5 +34,5 @@ def traceable(matrix: Rotation, x: Tensor, transform: Callable[[Tensor, int], Te
     return x if matrix.transposed else hadamard.keep(x, matrix.rows)
 
 
-def prepare(matrix: Rotation) -> Product:
+def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
     return in_row_blocks(matrix, partial(traceable, matrix))
