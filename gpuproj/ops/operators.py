@@ -94,7 +94,11 @@ class _DenseOnDemand:
 
 
 def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
-    return torch.autocast(x.device.type, enabled=False) if torch._C._is_any_autocast_enabled() else contextlib.nullcontext()
+    return (
+        torch.autocast(x.device.type, enabled=False)
+        if torch._C._is_any_autocast_enabled()
+        else contextlib.nullcontext()
+    )
 
 
 def _refuse_during_capture(device: torch.device) -> None:

@@ -72,7 +72,7 @@ def draw(x: Any, most_rows: int, random: np.random.Generator) -> Sample:
         raise ValueError(f"distances need at least 2 rows, got {n}")
     per_row = max(1, getattr(x, "nnz", n * d) // n)
     chosen = np.sort(random.choice(n, min(n, most_rows, max(2, MAX_VALUES // per_row)), replace=False))
-    rows = x[torch.from_numpy(chosen) if isinstance(x, Tensor) else chosen]
+    rows = x[chosen]
     if (bad := arrays.first_not_finite(rows)) is not None:
         raise ValueError(f"row {chosen[bad]} (counting from 0) holds NaN or infinity; drop or fill such rows first")
     order = random.permutation(len(chosen))
@@ -95,7 +95,7 @@ def _indexable(x: Any) -> Any:
         raise TypeError(f"the values must be real numbers, got the dtype {x.dtype}")
     if scipy.sparse.issparse(x):
         return x.tocsr()
-    return x if hasattr(x, "shape") and not hasattr(x, "columns") else np.asarray(x)
+    return x if hasattr(x, "shape") and not hasattr(x, "to_numpy") else np.asarray(x)
 
 
 def _centred(rows: Tensor, order: np.ndarray) -> tuple[np.ndarray, float]:

@@ -19,7 +19,13 @@ __all__ = ["add_sketch", "kernels", "prepare", "prepare_sparse"]
 
 def _modules(dtype: torch.dtype) -> dict[str, Any]:
     in_registers = has_avx512() and dtype != torch.float64
-    return {"gather": gather, "bits": bits_avx512 if in_registers else bits, "hadamard": hadamard, "rotation": rotation, "dense": dense}
+    return {
+        "gather": gather,
+        "bits": bits_avx512 if in_registers else bits,
+        "hadamard": hadamard,
+        "rotation": rotation,
+        "dense": dense,
+    }
 
 
 def kernels(matrix: Matrix, dtype: torch.dtype, rows: int = LANES) -> list[str]:

@@ -95,7 +95,9 @@ def _table_writer(span: int, digits: tuple[float, ...]) -> Any:
         for half in range(2):  # LLVM shares the terms that the two halves have in common
             entries = range(half * LANES, (half + 1) * LANES)
             weights = [
-                constants(values[0].type.element, (digits[entry // len(digits) ** i % len(digits)] for entry in entries))
+                constants(
+                    values[0].type.element, (digits[entry // len(digits) ** i % len(digits)] for entry in entries)
+                )
                 for i in range(span)
             ]
             total = code.b.fmul(values[0], weights[0])
@@ -139,7 +141,9 @@ _look_up_one, _look_up_all = _look_up_writer(1), _look_up_writer(ROWS)
 
 
 @jitted
-def _write_tables(plan: Plan, x: Pointer, ahead: int, count: int, pivot: float, tables: Pointer, staged: Pointer) -> None:
+def _write_tables(
+    plan: Plan, x: Pointer, ahead: int, count: int, pivot: float, tables: Pointer, staged: Pointer
+) -> None:
     """The tables of one row's panel, of which ``count`` inputs remain. Those past them are zero or never chosen."""
     span = plan.span
     for i in range(0, span * TABLES, LANES):
@@ -185,7 +189,9 @@ def bits_permuted(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
                 together = ROWS if row + ROWS <= rows else 1
                 for r in range(together):
                     source = at(x, (top + row + r) * stride + panel * width)
-                    _write_tables(plan, source, ahead, left, means[row + r], at(tables, r * TABLES * TABLE_SIZE), staged)
+                    _write_tables(
+                        plan, source, ahead, left, means[row + r], at(tables, r * TABLES * TABLE_SIZE), staged
+                    )
                 for i in range(0, outputs, WIDTH):
                     if together == ROWS:
                         _look_up_all(at(sums, row * block + i), block, tables, at(codes, i * TABLES), steps)

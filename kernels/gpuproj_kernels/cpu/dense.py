@@ -30,7 +30,9 @@ def prepare(matrix: Dense, dtype: torch.dtype) -> Product:
     matmul, d, m = dense.prepare(matrix, dtype), matrix.inputs, matrix.outputs
     if matrix.transposed or dtype != torch.float32 or d * m > SMALL_ENTRIES or d > SMALL_INPUTS:
         return matmul
-    launcher = functools.cache(lambda: Launcher(dense_row, dtype, 0, inputs=d, outputs=m, entries=host(matrix.float_bits)))
+    launcher = functools.cache(
+        lambda: Launcher(dense_row, dtype, 0, inputs=d, outputs=m, entries=host(matrix.float_bits))
+    )
 
     def product(x: Tensor) -> Tensor:
         return launcher().multiply(x, m, 1, 0) if x.shape[0] == 1 else matmul(x)

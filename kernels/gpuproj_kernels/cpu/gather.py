@@ -68,7 +68,9 @@ def _layout(matrix: Discrete, panel: int, block: int) -> tuple[dict[str, np.ndar
 def _costs(matrix: Discrete) -> tuple[float, float]:
     """The rough cycles for one row gathered where it lies, and for a tile of 16."""
     gathers = ENTRY_CYCLES * matrix.nonzeros
-    return gathers + 4 * matrix.outputs + (matrix.inputs / 4 if matrix.shift else 0), gathers + tiles.transpose_cycles(matrix)
+    return gathers + 4 * matrix.outputs + (matrix.inputs / 4 if matrix.shift else 0), gathers + tiles.transpose_cycles(
+        matrix
+    )
 
 
 def cycles(matrix: Discrete, rows: int) -> float:

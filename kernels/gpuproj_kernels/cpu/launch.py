@@ -67,7 +67,9 @@ class Launcher:
 
     def run(self, x: int, y: int, rows: int, stride: int, tasks: int, cycles: float) -> None:
         """Run on addresses. There are at most ``tasks`` parts; ``cycles`` is a rough cost of the whole call."""
-        parts = 1 if cycles < 2 * CYCLES_PER_THREAD else min(threads.available(), tasks, int(cycles / CYCLES_PER_THREAD))
+        parts = (
+            1 if cycles < 2 * CYCLES_PER_THREAD else min(threads.available(), tasks, int(cycles / CYCLES_PER_THREAD))
+        )
         scratch = _local.scratch
         if scratch.size < parts * self._scratch_bytes:
             scratch = _Scratch(parts * self._scratch_bytes)

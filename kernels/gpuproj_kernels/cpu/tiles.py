@@ -201,7 +201,9 @@ def sweep(
             first = panel * plan.panel
             ahead = at(source, first + plan.panel if panel + 1 < panels else LANES * stride)
             if new_rows or panels > 1:
-                loaded = _load_panel(at(source, first), stride, rows, min(plan.panel, plan.inputs - first), pivot, tile, ahead)
+                loaded = _load_panel(
+                    at(source, first), stride, rows, min(plan.panel, plan.inputs - first), pivot, tile, ahead
+                )
                 input_sum = input_sum + loaded if panel else loaded
             accumulate(plan, block, panel, tile, sums, ahead, stride)
             if panels > plan.window and (panel % plan.window == 0 or panel == panels - 1):

@@ -1,6 +1,7 @@
 """Compiles, for a GPU that need not be present, exactly the kernels that the launchers would start on it."""
 
 import contextlib
+import math
 import re
 import subprocess
 import tempfile
@@ -9,6 +10,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 import triton
 from torch import Tensor
 from triton.backends.compiler import GPUTarget
@@ -26,11 +28,13 @@ class Compiled:
     spill_bytes: int
     shared_bytes: int
     threads: int
-    widest_load_bytes: int
+    input_load_bytes: int
     tensor_cores: bool
     tf32: bool
     atomics: bool
     constants: dict[str, str]
+    pointers: list[str]
+    """The optional tensors that were given."""
     digest: str
     """Equal for launches that share a binary."""
 
@@ -57,6 +61,7 @@ class _Compiler(Device):
 
     def launch(self, kernel: Any, programs: int, x: Tensor, *arguments: Any, **constants: Any) -> None:
         binary = kernel.warmup(x, *arguments, grid=(programs,), **constants)
+        found = (_read_rocm if self.rocm else _read_cuda)(binary.asm)
         self.results.append(
             Compiled(
                 name=kernel.__name__,
@@ -64,8 +69,12 @@ class _Compiler(Device):
                 shared_bytes=binary.metadata.shared,
                 threads=binary.metadata.num_warps * self.warp_size,
                 constants={name: str(value) for name, value in constants.items() if name.isupper()},
+                pointers=[name for name, value in constants.items() if isinstance(value, Tensor)],
                 digest=binary.hash,
-                **(_read_cuda if "ptx" in binary.asm else _read_rocm)(binary.asm),
+                input_load_bytes=min(
+                    found.pop("widest_load"), _input_load_bytes(binary.asm["ttgir"], x.element_size())
+                ),
+                **found,
             )
         )
 
@@ -86,6 +95,38 @@ def compiling_for(architecture: str) -> Iterator[list[Compiled]]:
             yield compiler.results
     finally:
         triton.runtime.driver.set_active(previous)
+
+
+def problems(binary: Compiled, architecture: str) -> list[str]:
+    """What a binary does that no kernel here should. Older cards than sm_80 need only be able to run it."""
+    device, constants = ARCHITECTURES[architecture], binary.constants
+    # A sketch reads rolled runs, and the direct gather and an adjoint's first pass read scattered values.
+    scattered = (
+        binary.name == "sketch_segments" or constants.get("ON_CHIP") == "False" or "input_slots" in binary.pointers
+    )
+    aligned = int(constants.get("ALIGN", 0)) * getattr(torch, binary.dtype).itemsize == 16
+    faults = {
+        f"needs more than {device.shared_bytes} bytes of shared memory": binary.shared_bytes > device.shared_bytes,
+        "multiplies in TF32": binary.tf32,
+        "uses atomics": binary.atomics,
+    }
+    if device.tensor_cores:
+        faults |= {
+            "spills registers": binary.spill_bytes > 0,
+            "does not vectorise its input": aligned and not scattered and binary.input_load_bytes < 16,
+            "does not use tensor cores": binary.name == "bit_matmul" and not binary.tensor_cores,
+        }
+    return [fault for fault, found in faults.items() if found]
+
+
+def _input_load_bytes(layouts: str, itemsize: int) -> int:
+    """How many consecutive bytes of x a thread loads at once, from the layout that Triton gave the first load of x's type."""
+    element = {2: "b?f16", 4: "f32", 8: "f64"}[itemsize]
+    load = re.search(
+        rf"(?:tt\.load|async_copy_global_to_local|buffer_load).*?(?:ptr<{element}>|x{element}), (#\w+)>", layouts
+    )
+    layout = load and re.search(rf"^{load[1]} = .*sizePerThread = \[(.*?)\]", layouts, re.MULTILINE)
+    return itemsize * (math.prod(map(int, layout[1].split(","))) if layout else 1)
 
 
 def _number(pattern: str, text: str) -> int:
@@ -109,7 +150,7 @@ def _read_cuda(assembly: dict[str, Any]) -> dict[str, Any]:
     return {
         "registers": _number(r"REG:(\d+)", usage),
         "spill_bytes": _number(r"STACK:(\d+)", usage),
-        "widest_load_bytes": max(loads + copies),
+        "widest_load": max(loads + copies),
         "tensor_cores": bool(re.search(r"mma\.sync|wgmma\.mma_async|tcgen05\.mma", code)),
         "tf32": "tf32" in code,
         "atomics": bool(re.search(r"\b(atom|red)\.\S*global", code)),
@@ -122,7 +163,7 @@ def _read_rocm(assembly: dict[str, Any]) -> dict[str, Any]:
     return {
         "registers": _number(r"\.vgpr_count:\s+(\d+)", code),
         "spill_bytes": _number(r"\.private_segment_fixed_size:\s+(\d+)", code),
-        "widest_load_bytes": max(loads, default=2),
+        "widest_load": max(loads, default=2),
         "tensor_cores": "v_mfma" in code,
         "tf32": "xf32" in code,
         "atomics": bool(re.search(r"(global|buffer|flat)_atomic", code)),

@@ -1,0 +1,6 @@
+"""Times projections beside their peers, on any device. ``gpuproj bench`` and the suites in bench/ both use this."""
+
+from gpuproj.benchmark.report import environment, plot, table
+from gpuproj.benchmark.suite import DEFAULT_SHAPES, Shape, compare
+
+__all__ = ["DEFAULT_SHAPES", "Shape", "compare", "environment", "plot", "table"]

@@ -1,0 +1,61 @@
+"""``gpuproj demo``."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpuproj import tables
+from gpuproj.cli import display, options
+from gpuproj.projections import METHODS, make
+
+ROWS, WIDTH, OUTPUTS = 8192, 1536, 256
+TOPICS = 50
+
+
+def synthetic_embeddings() -> Tensor:
+    """Unit rows with what real embeddings have: a common direction, clusters, and a slowly decaying spectrum."""
+    generator = torch.Generator().manual_seed(0)
+    spectrum = (torch.randperm(WIDTH, generator=generator) + 10.0) ** -0.4
+    common, topics, noise = (torch.randn(rows, WIDTH, generator=generator) for rows in (1, TOPICS, ROWS))
+    rows = (common + topics[torch.randint(TOPICS, (ROWS,), generator=generator)] + noise) * spectrum
+    return torch.nn.functional.normalize(rows, dim=1)
+
+
+def demo(device: options.Device = None) -> None:
+    """Project built-in synthetic embeddings with every method. Needs no file or network."""
+    from gpuproj.benchmark import contenders, timing
+
+    x = synthetic_embeddings().to(options.device_named(device))
+    print(f"Projecting {ROWS:,} synthetic embeddings, {WIDTH} → {OUTPUTS}, fp32, on {x.device}.")
+    print("The first run compiles the kernels, which takes some seconds.\n", flush=True)
+    layers = {method: make(method, WIDTH, OUTPUTS, seed=0, device=x.device) for method in METHODS}
+    entries = {entry.name: entry for entry in contenders.dense(x, OUTPUTS, rounded=False)}
+    with display.progress("methods") as update:
+        for done, (method, layer) in enumerate(layers.items()):
+            update(done, len(layers))
+            entries[method] = next(contenders.of_layer(method, layer, x))
+        timings = timing.interleave({name: entry.call for name, entry in entries.items()}, x.device, rounds=3)
+    dense = min(timings[name].median for name in entries if name not in layers)
+    rows = []
+    for method, layer in layers.items():
+        before, after = ((rows[1:] - rows[:-1]).square().sum(1) for rows in (x, layer(x)))
+        median, tail = np.quantile((after / before - 1).abs().cpu(), [0.5, 0.99])
+        details, seconds = entries[method].details or {}, timings[method].median
+        kilobytes = sum(buffer.nbytes for buffer in layer.buffers()) / 1000
+        speed = f"{ROWS / seconds:,.0f}", f"{dense / seconds:.1f}×"
+        rows.append(
+            [
+                method,
+                details["backend"],
+                details["kernel"],
+                *speed,
+                f"{kilobytes:,.1f} kB",
+                f"{median:.3f}",
+                f"{tail:.3f}",
+            ]
+        )
+    print(tables.table(["method", "backend", "kernel", "rows/s", "vs dense", "memory", "distortion", "99%"], rows))
+    print(f"\nDense matmul: {ROWS / dense:,.0f} rows/s, {4 * WIDTH * OUTPUTS / 1000:,.1f} kB.")
+    print(
+        f"Distortion is the relative change of a squared distance: the median and 99th percentile of {ROWS - 1:,} pairs."
+    )

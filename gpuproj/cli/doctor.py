@@ -1,0 +1,92 @@
+"""``gpuproj doctor``."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import torch
+import typer
+from typer import Option
+
+from gpuproj import tables, verification
+from gpuproj.cli import display, options
+from gpuproj.ops import backends
+from gpuproj.ops.linear import FLOATS
+
+
+def doctor(
+    architecture: Annotated[
+        str | None, Option("--compile", metavar="ARCH", help="Only compile, for a GPU such as sm_90 or gfx942.")
+    ] = None,
+    dtype: Annotated[list[str] | None, Option(help="Repeatable. Default: all four.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Report versions, devices and backends, and check every kernel against the reference."""
+    from gpuproj.benchmark import environment
+
+    dtypes = tuple(map(options.dtype_named, dtype)) if dtype else FLOATS
+    report = environment() | (_compile(architecture, dtypes) if architecture else _examine(dtypes))
+    if json:
+        display.print_json(report)
+    else:
+        print(", ".join(f"{name} {version}" for name, version in report["versions"].items()))
+        print(", ".join(f"{name}: {value or 'none'}" for name, value in report["hardware"].items()), end="\n\n")
+        print(_compiled_text(report) if architecture else _examined_text(report))
+    if not report["ok"]:
+        raise typer.Exit(1)
+
+
+def _collect(description: str, items: Iterator[dict[str, Any]]) -> list[dict[str, Any]]:
+    collected = []
+    with display.progress(description) as update:
+        for item in items:
+            collected.append(item)
+            update(len(collected), None)
+    return collected
+
+
+def _compile(architecture: str, dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
+    os.environ.pop("TRITON_INTERPRET", None)  # nothing is run, and the interpreter cannot compile
+    kernels = _collect("kernels compiled", verification.compile_cases(architecture, dtypes))
+    return {"architecture": architecture, "kernels": kernels, "ok": not any(kernel["problems"] for kernel in kernels)}
+
+
+def _examine(dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
+    devices, checks = [], []
+    for device in map(torch.device, ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]):
+        name, reason = backends.resolve(backends.current(), device)
+        names = [name]
+        if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1" and name != "triton":
+            names.append("triton")
+        for backend in names:
+            checks += _collect(f"checks of {backend} on {device}", verification.check(backend, device, dtypes))
+        devices.append({"device": str(device), "backend": name, "reason": reason})
+    return {"devices": devices, "checks": checks, "ok": all(check["ok"] for check in checks)}
+
+
+def _compiled_text(report: dict[str, Any]) -> str:
+    columns = ["case", "name", "dtype", "threads", "registers", "spill_bytes", "shared_bytes"]
+    rows = (
+        [*(kernel[name] for name in columns), "; ".join(kernel["problems"]) or "ok"] for kernel in report["kernels"]
+    )
+    verdict = "all are sound" if report["ok"] else "SOME HAVE PROBLEMS"
+    return f"{tables.table([*columns, 'verdict'], rows)}\n\nCompiled for {report['architecture']}, not run: {verdict}."
+
+
+def _examined_text(report: dict[str, Any]) -> str:
+    def group_of(check: dict[str, Any]) -> tuple[str, str, str]:
+        return check["device"], check["backend"], check["kernel"]
+
+    lines, rows = [f"{d['device']}: the {d['backend']} backend ({d['reason']})" for d in report["devices"]], []
+    for key, group in itertools.groupby(sorted(report["checks"], key=group_of), group_of):
+        checks = list(group)
+        worst = max(check["error"] / check["tolerance"] if "error" in check else 0 for check in checks)
+        rows.append([*key, f"{sum(check['ok'] for check in checks)} of {len(checks)}", f"{worst:.2f}"])
+    lines += ["", tables.table(["device", "backend", "kernel", "passed", "worst error / tolerance"], rows), ""]
+    for check in (check for check in report["checks"] if not check["ok"]):
+        cause = check.get("problem") or f"error {check['error']:.2g}"
+        lines.append(f"FAILED {' '.join(group_of(check))}, {check['case']}, {check['dtype']}: {cause}")
+    if len(report["devices"]) == 1:
+        lines.append("No GPU was found. --compile ARCH checks the Triton kernels without one.")
+    return "\n".join([*lines, "All kernels match the reference." if report["ok"] else "Some kernels FAILED."])

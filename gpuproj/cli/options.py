@@ -1,0 +1,113 @@
+"""The groups of flags that several commands take."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import torch
+from typer import Argument, Option
+
+from gpuproj import arguments
+from gpuproj.io import operator_file, ranks
+from gpuproj.ops.linear import FLOATS
+from gpuproj.projections import DEFAULT_METHOD, METHODS, Projection, make
+
+Input = Annotated[Path, Argument(metavar="IN", help="A file of vectors, or a folder of Parquet shards.")]
+Device = Annotated[str | None, Option(help="Such as cpu or cuda:1. Default: the GPU if there is one.")]
+Json = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw the result into a .png, .svg or .pdf file.")]
+Neighbors = Annotated[int, Option(help="How many nearest neighbours recall counts.")]
+
+_DTYPES = {str(dtype).removeprefix("torch."): dtype for dtype in FLOATS}
+_SHORT_NAMES = {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16", "fp64": "float64"}
+
+
+@dataclass(frozen=True)
+class LayerFlags:
+    dim: Annotated[int | None, Option(metavar="M", help="The output width.")] = None
+    method: Annotated[str | None, Option(metavar="NAME", help=f"{', '.join(METHODS)}. Default: {DEFAULT_METHOD}.")] = (
+        None
+    )
+    seed: Annotated[int | None, Option(help="Default: 0.")] = None
+    operator: Annotated[Path | None, Option(metavar="FILE", help="Use a saved operator instead of --dim.")] = None
+    k: Annotated[int | None, Option("--k", help="ksparse: nonzeros in a row.")] = None
+    c: Annotated[int | None, Option("--c", help="fixed: ones in a row.")] = None
+    p: Annotated[float | None, Option("--p", help="bernoulli: the probability of a one.")] = None
+    s: Annotated[int | None, Option("--s", help="sparse_jl: nonzeros in a column.")] = None
+    density: Annotated[float | None, Option(help="ternary: the share of nonzeros.")] = None
+    center: Annotated[bool | None, Option("--center/--no-center", help="fixed, bernoulli: centre the rows.")] = None
+    device: Device = None
+
+    def builder(self) -> Callable[[int], Projection]:
+        """A function from the data's width to the layer. What can be refused without the data is refused now."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        device = device_named(given.pop("device", None))
+        if given.pop("operator", None) is None:
+            if self.dim is None:
+                raise ValueError("give the output width with --dim, or a saved operator with --operator")
+            method, m = given.pop("method", DEFAULT_METHOD), arguments.integer("--dim", given.pop("dim"))
+            return lambda d: make(method, d, m, device=device, **{"seed": 0} | given)
+        if given:
+            raise ValueError(f"--operator already fixes the matrix; leave out --{next(iter(given))}")
+        layer = operator_file.load(self.operator or "", device=device)
+        if not isinstance(layer, Projection):
+            raise ValueError(f"{self.operator} holds a gradient sketch, not a projection")
+        return lambda d: layer
+
+
+@dataclass(frozen=True)
+class ReadFlags:
+    key: Annotated[
+        str | None, Option(metavar="NAME", help="The tensor or list column to read, if there are several.")
+    ] = None
+    keep: Annotated[list[str] | None, Option(metavar="COLUMN", help="Text: pass this column through. Repeatable.")] = (
+        None
+    )
+    features: Annotated[str | None, Option(metavar="FIRST:LAST", help="Text: project exactly these columns.")] = None
+    header: Annotated[bool | None, Option("--header/--no-header", help="Text: whether there is a header.")] = None
+    delimiter: Annotated[str | None, Option(help="Text: one character, tab or space.")] = None
+    decimal: Annotated[str | None, Option(help="Text: the decimal mark, . or ,")] = None
+    encoding: Annotated[str | None, Option(help="Text: such as cp1252.")] = None
+    skip_rows: Annotated[int, Option(help="Text: lines to skip at the top.")] = 0
+    skip_empty: Annotated[bool, Option("--skip-empty", help="Text: skip lines whose cells are all empty.")] = False
+
+    def options(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+
+def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Show typer each field of a dataclass argument as a flag of its own, and hand the command the dataclass."""
+    own = inspect.signature(command).parameters.values()
+    groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
+
+    @functools.wraps(command)
+    def flat(**values: Any) -> Any:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})  # type: ignore[operator]
+        return command(**values)
+
+    nested = (inspect.signature(groups[p.name]).parameters.values() if p.name in groups else [p] for p in own)  # type: ignore[arg-type]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for group in nested for p in group]
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {p.name: p.annotation for p in parameters}
+    return flat
+
+
+def device_named(name: str | None) -> torch.device:
+    """Under torchrun, a GPU with no number is this rank's own."""
+    if name in (None, "cuda") and torch.cuda.is_available():
+        name = f"cuda:{ranks.local_rank()}"
+    device = arguments.usable_device(name or "cpu")
+    if device.type == "meta":
+        raise ValueError("the meta device holds no data; choose cpu or a GPU")
+    return device
+
+
+def dtype_named(name: str) -> torch.dtype:
+    if _SHORT_NAMES.get(name, name) not in _DTYPES:
+        raise ValueError(f"unknown dtype {name!r}; choose from {', '.join(_DTYPES)}")
+    return _DTYPES[_SHORT_NAMES.get(name, name)]

@@ -1,0 +1,45 @@
+"""``gpuproj project``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gpuproj.cli import display, options
+from gpuproj.io import ranks
+from gpuproj.io.outputs import check_target
+from gpuproj.io.stream import project_file
+
+
+@options.with_groups
+def project(
+    source: options.Input,
+    target: Annotated[Path, Argument(metavar="OUT", help="Its ending chooses the format. For shards, a folder.")],
+    layer: options.LayerFlags,
+    reading: options.ReadFlags,
+    dtype: Annotated[str | None, Option(help="float16, bfloat16, float32 or float64. Default: the input's.")] = None,
+    normalize: Annotated[bool, Option("--normalize", help="Scale each output row to unit length.")] = False,
+    save_operator: Annotated[Path | None, Option(metavar="FILE", help="Save the matrix, for --operator.")] = None,
+    force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
+) -> None:
+    """Project a file of vectors. Under torchrun, the ranks share the work."""
+    build = layer.builder()
+    if layer.operator is not None:  # it is an input too
+        check_target(target, layer.operator, force=True, folder=target.is_dir())
+    with ranks.launched_group() as group:
+        first = ranks.Ranks(group).rank == 0
+        with display.progress("rows", shown=first) as update:
+            summary = project_file(
+                source,
+                target,
+                build,
+                dtype=options.dtype_named(dtype) if dtype else None,
+                normalize=normalize,
+                force=force,
+                save_operator=save_operator,
+                progress=update,
+                group=group,
+                **reading.options(),
+            )
+    if first:
+        print(summary)

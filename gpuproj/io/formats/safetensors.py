@@ -1,0 +1,92 @@
+"""One matrix of a .safetensors file.
+
+The library validates what is read. The rows themselves are mapped and written directly, because the library keeps
+every page that it has read resident, and can only write a tensor that is in memory whole.
+"""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import torch
+from torch import Tensor
+
+from gpuproj import arrays
+from gpuproj.io.formats.mapped import MappedSource
+from gpuproj.io.source import MAX_HEADER_BYTES, ReadOptions, Source, Writer, choose
+
+_FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16", torch.float64: "F64"}
+_STORED = {f"{kind}{8 * size}": f"<{kind.lower()}{size}" for kind in "IUF" for size in (1, 2, 4, 8)} | {"BOOL": "?"}
+_FOREIGN = {"BF16": torch.bfloat16, "F8_E4M3": torch.float8_e4m3fn, "F8_E5M2": torch.float8_e5m2}  # to NumPy
+
+
+class _ForeignSource(MappedSource):
+    """A float type that is mapped as integers. fp8 is widened, since it can only be stored."""
+
+    def __init__(self, path: Path, offset: int, shape: tuple[int, ...], foreign: torch.dtype) -> None:
+        super().__init__(path, offset, shape, np.dtype(f"<i{foreign.itemsize}"))
+        self._foreign, self.dtype = foreign, foreign if foreign == torch.bfloat16 else torch.float32
+
+    def _decode(self, stored: np.ndarray, rows: range | np.ndarray) -> Tensor:
+        return arrays.share(stored).view(self._foreign).to(self.dtype)
+
+
+def _header(path: Path) -> tuple[dict[str, Any], int]:
+    with open(path, "rb") as file:
+        length = int.from_bytes(file.read(8), "little")
+        if length > min(MAX_HEADER_BYTES, path.stat().st_size - 8):
+            raise ValueError(
+                f"its header claims {length} bytes, more than the file holds or the limit of {MAX_HEADER_BYTES}"
+            )
+        header = json.loads(file.read(length))
+    header.pop("__metadata__", None)
+    return header, 8 + length
+
+
+def open_source(path: Path, options: ReadOptions) -> Source:
+    damaged = f"{path} is truncated, damaged or not a safetensors file"
+    try:
+        header, start = _header(path)
+        tensors = {
+            name: (t["dtype"], tuple(map(int, t["shape"])), start + t["data_offsets"][0]) for name, t in header.items()
+        }
+    except (ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError) as error:
+        raise ValueError(f"{damaged}: {error}") from None
+    matrices = [name for name, (kind, shape, _) in tensors.items() if len(shape) == 2 and kind in _STORED | _FOREIGN]
+    key = choose(path, "two-dimensional tensor", options.key, matrices, list(tensors))
+    kind, shape, offset = tensors[key]
+    if kind in _FOREIGN:
+        source: Source = _ForeignSource(path, offset, shape, _FOREIGN[kind])
+    else:
+        source = MappedSource(path, offset, shape, np.dtype(_STORED[kind]))
+    try:
+        with safetensors.safe_open(path, "numpy"):
+            pass
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{damaged}: {error}") from None
+    source.columns.vector = key
+    if len(tensors) > 1:
+        source.notes.append(f"only {key!r} was read, of the {len(tensors)} tensors in {path}")
+    return source
+
+
+class SafetensorsWriter(Writer):
+    dtypes = tuple(_FLOATS)
+
+    def write_header(self) -> None:
+        output = self.output
+        shape = [output.rows, output.width]
+        tensor = {
+            "dtype": _FLOATS[output.dtype],
+            "shape": shape,
+            "data_offsets": [0, math.prod(shape) * output.dtype.itemsize],
+        }
+        header = json.dumps({"__metadata__": output.metadata, output.columns.vector: tensor}).encode()
+        header += b" " * (-(8 + len(header)) % 64)  # so that readers who map the file get aligned rows
+        self.file.write(len(header).to_bytes(8, "little") + header)
+
+
+WRITER = SafetensorsWriter

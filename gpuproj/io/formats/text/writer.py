@@ -1,0 +1,57 @@
+"""Writes UTF-8 text with decimal points. Numbers read back exactly; what passes through is quoted, so it stays text."""
+
+from typing import Any, BinaryIO
+
+from torch import Tensor
+
+from gpuproj.io.formats.text.records import SPACE
+from gpuproj.io.source import Batch, Output, Writer
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": SPACE, ".vec": SPACE}
+_DIGITS = {2: 5, 4: 9, 8: 17}  # that a float of so many bytes needs
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _as_text(column: Any) -> list[str]:
+    return column if isinstance(column, list) else ["" if value is None else str(value) for value in column.to_pylist()]
+
+
+class TextWriter(Writer):
+    keeps_columns = True
+
+    def __init__(self, file: BinaryIO, output: Output, first: bool) -> None:
+        self._delimiter, columns = _DELIMITERS[output.path.suffix.lower()], output.columns
+        self._plain = self._delimiter == SPACE
+        if self._plain and len(columns.kept) > 1:
+            raise ValueError(
+                f"{output.path} can hold one token for each row, not the columns {columns.kept}; write .csv"
+            )
+        self._bracketed = columns.bracketed and not self._plain
+        numbers = [f"%.{_DIGITS[output.dtype.itemsize]}g"] * output.width
+        self._template = _quoted(f"[{', '.join(numbers)}]") if self._bracketed else self._delimiter.join(numbers)
+        super().__init__(file, output, first)
+
+    def _line(self, kept: list[str], vector: str) -> str:
+        if self._plain:
+            if kept and (
+                not kept[0].strip(" \t") or kept[0] != kept[0].strip(" \t") or "\n" in kept[0] or "\r" in kept[0]
+            ):
+                raise ValueError(f"{self.output.path} cannot hold the token {kept[0][:40]!r}; write .csv")
+            return SPACE.join([*kept, vector]) + "\n"
+        position, texts = self.output.columns.position, [_quoted(text) for text in kept]
+        return self._delimiter.join([*texts[:position], vector, *texts[position:]]) + "\n"
+
+    def write_header(self) -> None:
+        output, columns = self.output, self.output.columns
+        if self._plain and columns.kept and (columns.word2vec or output.path.suffix.lower() == ".vec"):
+            self.file.write(f"{output.rows} {output.width}\n".encode())
+        elif columns.named and not self._plain:
+            names = [columns.vector] if self._bracketed else [f"dim_{index}" for index in range(output.width)]
+            self.file.write(self._line(columns.kept, self._delimiter.join(map(_quoted, names))).encode())
+
+    def write(self, values: Tensor, batch: Batch) -> None:
+        for row, *kept in zip(values.numpy(), *map(_as_text, batch.kept), strict=True):
+            self.file.write(self._line(kept, self._template % tuple(row.tolist())).encode())

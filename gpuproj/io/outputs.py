@@ -1,0 +1,88 @@
+"""Where output may go, and how one file is written under a hidden name, by one process or several."""
+
+import contextlib
+import errno
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from gpuproj.io import atomic, formats, pipeline
+from gpuproj.io.ranks import Ranks
+from gpuproj.io.source import Output, Source, Writer
+
+
+@dataclass
+class Staged:
+    """Output that is complete but not yet visible."""
+
+    rows: int
+    distortions: np.ndarray
+    publish: Callable[[], None]
+    notes: list[str] = field(default_factory=list)
+
+
+def check_target(target: Path, source: Path, force: bool, folder: bool = False) -> None:
+    inside, outside = target.resolve(), source.resolve()
+    same = target.exists() and source.exists() and target.samefile(source)
+    if same or inside.is_relative_to(outside) or outside.is_relative_to(inside):
+        raise ValueError(f"the output {target} is, holds or lies in the input {source}, which is never overwritten")
+    if folder:
+        if not (target.is_dir() if target.exists() else inside.parent.is_dir()):
+            raise NotADirectoryError(f"cannot write the folder {target}: it is a file, or its parent does not exist")
+        return
+    atomic.check_writable(target)
+    if target.exists() and not force:
+        raise FileExistsError(f"{target} exists; pass --force to replace it")
+
+
+def output_dtype(writer: type[Writer], target: Path, source: Source, wanted: torch.dtype | None) -> torch.dtype:
+    if wanted is None:
+        return source.dtype if source.dtype in writer.dtypes else writer.dtypes[0]
+    if wanted not in writer.dtypes:
+        names = ", ".join(str(dtype).removeprefix("torch.") for dtype in writer.dtypes)
+        raise ValueError(f"{target} cannot hold {wanted}; choose --dtype from {names}, or another format")
+    return wanted
+
+
+@contextlib.contextmanager
+def writing(temporary: Path, output: Output, first: bool = True) -> Iterator[Writer]:
+    try:
+        with (
+            open(temporary, "wb") as file,
+            contextlib.closing(formats.writer_for(output.path)(file, output, first)) as writer,
+        ):
+            yield writer
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS) and error.filename != str(
+            temporary
+        ):
+            raise
+        raise OSError(error.errno, f"cannot write {output.path}: {error.strerror}; nothing was replaced") from None
+
+
+@contextlib.contextmanager
+def stage_file(
+    job: pipeline.Job, source: Source, target: Path, metadata: dict[str, str], force: bool, ranks: Ranks
+) -> Iterator[Staged]:
+    """Each rank writes a stretch of rows to a part of its own, and the first appends the others' to its own."""
+    output = Output(target, source.rows, job.layer.out_features, job.dtype, source.columns, metadata)
+    name = ranks.gather(atomic.temporary_beside(target).name)[0]
+    parts = [target.with_name(f"{name}{rank or ''}") for rank in range(ranks.size)]
+    starts = [*source.batch_starts(source.batch_rows(output.width)), source.rows]
+    start, stop = (starts[-(-(len(starts) - 1) * rank // ranks.size)] for rank in (ranks.rank, ranks.rank + 1))
+    try:
+        with writing(parts[ranks.rank], output, first=ranks.rank == 0) as writer:
+            distortions = pipeline.run(job, source, start, stop, writer, job.counter(stop - start))
+            if ranks.rank == 0:
+                gathered = ranks.gather(distortions)
+                for part in parts[1:]:
+                    writer.append(part)
+        if ranks.rank != 0:  # only now is the part closed
+            gathered = ranks.gather(distortions)
+        yield Staged(source.rows, np.concatenate(gathered), lambda: atomic.publish(parts[0], target))
+    finally:
+        for part in parts:
+            part.unlink(missing_ok=True)

@@ -1,0 +1,164 @@
+"""Takes batches through a layer. One thread reads, the caller's projects, and one checks and writes."""
+
+import collections
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpuproj import arrays
+from gpuproj.io.source import Batch, Source, Writer
+from gpuproj.projections import Projection
+from gpuproj_kernels.layouts import Discrete
+
+IN_FLIGHT = 2  # batches that may wait on either side of the projection
+SAMPLED_BATCHES, SAMPLED_VALUES, MOST_PAIRS = 32, 1 << 16, 512  # the distortion is measured on pairs within a batch
+
+
+@dataclass(frozen=True)
+class Job:
+    layer: Projection
+    dtype: torch.dtype
+    normalize: bool
+    progress: Callable[[int, int], None]
+
+    def counter(self, total: int) -> Callable[[int], None]:
+        """A function that counts written rows towards ``total`` and reports them."""
+        done = 0
+
+        def advance(rows: int) -> None:
+            nonlocal done
+            done += rows
+            self.progress(done, total)
+
+        advance(0)
+        return advance
+
+
+class _Copies:
+    """Moves batches to a GPU and back through pinned memory, on streams of their own. Elsewhere it only moves them."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._streams = [torch.cuda.Stream(device) for _ in "io"] if device.type == "cuda" else None
+
+    def upload(self, x: Tensor) -> Tensor:
+        """In the reading thread, which waits for the copy while the GPU works on the batch before."""
+        if self._streams is None or x.layout is not torch.strided:
+            return x.to(self._device)
+        with torch.cuda.stream(self._streams[0]):
+            moved = x.pin_memory().to(self._device, non_blocking=True)
+        self._streams[0].synchronize()
+        return moved
+
+    def download(self, x: Tensor, results: list[Tensor]) -> tuple[list[Tensor], Callable[[], None]]:
+        """Start copying ``results``, which were computed from x. They may be read once the function has returned."""
+        if self._streams is None:
+            return [result.cpu() for result in results], lambda: None
+        compute, stream = torch.cuda.current_stream(self._device), self._streams[1]
+        if x.layout is torch.strided:
+            x.record_stream(compute)
+        stream.wait_stream(compute)
+        with torch.cuda.stream(stream):
+            copies = [torch.empty_like(y, device="cpu", pin_memory=True).copy_(y, non_blocking=True) for y in results]
+        for result in results:
+            result.record_stream(stream)
+        return copies, stream.record_event().synchronize
+
+
+def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance: Callable[[int], None]) -> np.ndarray:
+    """Project rows ``start`` to ``stop`` into ``writer``. Returns the distortions of some pairs of them."""
+    size, copies = source.batch_rows(job.layer.out_features), _Copies(job.layer.device)
+    batches, sample_every = source.batches(start, stop, size), 1 + (stop - start) // (size * SAMPLED_BATCHES)
+    distortions = [np.empty(0)]
+
+    def read() -> tuple[Batch, Tensor] | None:
+        batch = next(batches, None)
+        return batch and (batch, copies.upload(arrays.as_tensor(batch.values)))
+
+    def write(batch: Batch, results: list[Tensor], wait: Callable[[], None], sampled: bool) -> None:
+        wait()
+        y, checks = results
+        if not all(map(math.isfinite, checks.tolist())):
+            _explain(job, source, batch, y)
+        writer.write(y, batch)
+        if sampled:
+            distortions.append(_distortions(batch.values, y, job.normalize))
+        advance(len(y))
+
+    with _worker() as reading, _worker() as writing, torch.no_grad():
+        reads = collections.deque(reading.submit(read) for _ in range(IN_FLIGHT))
+        writes: collections.deque[Future[None]] = collections.deque()
+        count = 0
+        while True:
+            try:
+                item = reads.popleft().result()
+            finally:  # an earlier row's error comes first
+                while writes and (len(writes) >= IN_FLIGHT or writes[0].done()):
+                    writes.popleft().result()
+            if item is None:
+                break
+            reads.append(reading.submit(read))
+            batch, x = item
+            writes.append(
+                writing.submit(write, batch, *copies.download(x, _project(job, x)), count % sample_every == 0)
+            )
+            count += 1
+        for pending in writes:
+            pending.result()
+    return np.concatenate(distortions)
+
+
+@contextlib.contextmanager
+def _worker() -> Iterator[ThreadPoolExecutor]:
+    executor = ThreadPoolExecutor(1)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+def _project(job: Job, x: Tensor) -> list[Tensor]:
+    """The output, and sums that are finite if the input and output are. A matrix with zeros may never read a NaN."""
+    if x.dtype != job.dtype or job.normalize:  # round only once
+        x = x.to(torch.float64 if torch.float64 in (x.dtype, job.dtype) else torch.float32)
+    y = job.layer(x)
+    if job.normalize:
+        y /= y.abs().amax(1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)  # so that the squares stay in range
+        y /= torch.linalg.vector_norm(y, dim=1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
+    y = y.to(job.dtype)
+    mixes = not isinstance(job.layer._operator().matrix, Discrete)
+    values = x if x.layout is torch.strided else x.values()
+    return [y, torch.stack([part.sum().float() for part in ([y] if mixes else [values, y])])]
+
+
+def _explain(job: Job, source: Source, batch: Batch, y: Tensor) -> None:
+    """Raise for the first bad row. If there is none, only a sum overflowed."""
+    given, produced = arrays.first_not_finite(batch.values), arrays.first_not_finite(y)
+    if given is not None and (produced is None or given <= produced):
+        raise ValueError(f"{source.locate(batch, given)} holds NaN or infinity")
+    if produced is not None:
+        name, limit = str(job.dtype).removeprefix("torch."), torch.finfo(job.dtype).max
+        remedy = "choose a wider --dtype, or scale the input down"
+        raise ValueError(f"{source.locate(batch, produced)} overflows {name}, which ends at {limit:.5g}; {remedy}")
+
+
+def _distortions(x: arrays.Rows, y: Tensor, normalize: bool) -> np.ndarray:
+    """Between the first rows of a batch and its last. Normalised output is compared with normalised input."""
+    count = min(
+        len(y) // 2, MOST_PAIRS, max(1, SAMPLED_VALUES * len(y) // max(1, getattr(x, "nnz", len(y) * x.shape[1])))
+    )
+    squared = []
+    with np.errstate(all="ignore"):
+        for rows in (x, y):
+            ends = [arrays.as_double(rows[:count]), arrays.as_double(rows[len(y) - count :])]
+            if normalize:
+                ends = [end * (1 / np.sqrt(arrays.squared_norms(end)))[:, None] for end in ends]
+            squared.append(arrays.squared_norms(ends[0] - ends[1]))
+        errors = np.abs(squared[1] / squared[0] - 1)
+    return errors[np.isfinite(errors)]

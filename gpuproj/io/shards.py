@@ -1,0 +1,95 @@
+"""A folder of Parquet shards to another folder.
+
+Finished shards collect in a hidden folder beside the output, where a later run finds them. They are moved into the
+output only when all are there. Each records its operator and its input, which is how a run knows what to skip.
+"""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gpuproj.io import atomic, pipeline
+from gpuproj.io.formats.parquet import INCOMPLETE, FolderSource, recorded, shard_paths
+from gpuproj.io.outputs import Staged, writing
+from gpuproj.io.ranks import Ranks
+from gpuproj.io.source import Output
+
+SAMPLED_PAIRS = 1 << 16  # kept over all the shards
+
+
+@contextlib.contextmanager
+def stage_folder(
+    job: pipeline.Job, source: FolderSource, target: Path, metadata: dict[str, str], force: bool, ranks: Ranks
+) -> Iterator[Staged]:
+    target = target.resolve()
+    staging = target.with_name(f".{target.name}.partial")
+    shards = {shard.path.relative_to(source.path): shard for shard in source.shards}
+    records = {
+        name: metadata | {"dtype": str(job.dtype), "column": shard.columns.vector, "input": shard.identity()}
+        for name, shard in shards.items()
+    }
+    changed = [name for name in shards if recorded(target / name) != records[name]]
+    _check_replaceable(target, set(shards), changed, force)
+    # Ranks would see each other's progress, so the first one's list counts.
+    todo = ranks.gather([name for name in changed if recorded(staging / name) != records[name]])[0]
+
+    loads, mine = [0] * ranks.size, []
+    for name in sorted(todo, key=lambda name: -shards[name].rows):
+        rank = loads.index(min(loads))
+        loads[rank] += shards[name].rows
+        mine += [name] * (rank == ranks.rank)
+    advance, distortions = job.counter(loads[ranks.rank]), [np.empty(0)]
+    try:
+        for name in sorted(mine):
+            shard = shards[name]
+            (staging / name).parent.mkdir(parents=True, exist_ok=True)
+            output = Output(target / name, shard.rows, job.layer.out_features, job.dtype, shard.columns, records[name])
+            with atomic.replacing(staging / name) as temporary, writing(temporary, output) as writer:
+                distortions.append(
+                    pipeline.run(job, shard, 0, shard.rows, writer, advance)[: 1 + SAMPLED_PAIRS // len(todo)]
+                )
+    finally:
+        if ranks.size == 1:
+            with contextlib.suppress(OSError):
+                staging.rmdir()  # only if nothing was finished
+    skipped = len(shards) - len(todo)
+    notes = (
+        [f"skipped {skipped} of {len(shards)} shards, already finished with this operator and input"] if skipped else []
+    )
+    gathered = np.concatenate(ranks.gather(np.concatenate(distortions)))
+    yield Staged(sum(loads), gathered, lambda: _publish(staging, target, changed), notes)
+
+
+def _check_replaceable(target: Path, names: set[Path], changed: list[Path], force: bool) -> None:
+    for path in shard_paths(target):
+        if path.relative_to(target) not in names:
+            raise FileExistsError(f"{path} comes from no input shard, and would mix with the output; move it away")
+    for name in changed:
+        if (target / name).exists() and not force:
+            raise FileExistsError(f"{target / name} exists, from another operator or input; pass --force to replace it")
+
+
+def _publish(staging: Path, target: Path, changed: list[Path]) -> None:
+    """A new folder appears in one rename. One that exists is marked while its shards are replaced."""
+    if not target.exists():
+        for path in [
+            path for path in staging.rglob("*") if path.is_file() and path.relative_to(staging) not in changed
+        ]:
+            path.unlink()  # left by a run that was killed, or that had other inputs
+        staging.rename(target)
+        return
+    if changed:
+        (target / INCOMPLETE).touch()
+    for name in changed:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            os.replace(staging / name, target / name)
+        except OSError:  # the output folder is a file system of its own
+            with atomic.replacing(target / name) as temporary:
+                shutil.copyfile(staging / name, temporary)
+    (target / INCOMPLETE).unlink(missing_ok=True)
+    shutil.rmtree(staging, ignore_errors=True)

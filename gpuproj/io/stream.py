@@ -1,0 +1,139 @@
+"""``project_file``: from a file of vectors to a file of shorter ones, in bounded memory, whole or not at all."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpuproj.io import atomic, formats, operator_file, pipeline
+from gpuproj.io.outputs import Staged, check_target, output_dtype, stage_file
+from gpuproj.io.ranks import Ranks
+from gpuproj.io.source import ReadOptions, Source
+from gpuproj.ops import backends
+from gpuproj.projections import Projection
+
+PathName = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Summary:
+    rows: int
+    """Projected in this run, by all ranks. Skipped shards do not count."""
+    in_features: int
+    out_features: int
+    layer: str
+    backend: str
+    device: str
+    seconds: float
+    """Reading, projecting and writing."""
+    flush_seconds: float
+    """Waiting for the disk afterwards."""
+    distortion: dict[str, float]
+    """The ``"50%"``, ``"99%"`` and ``"max"`` distortion of ``pairs`` sampled pairs; empty if there were none."""
+    pairs: int
+    notes: list[str]
+
+    def __str__(self) -> str:
+        lines = [
+            self.layer,
+            f"{self.rows:,} rows, {self.in_features} → {self.out_features}, in {self.seconds:.2f} s "
+            f"({self.rows / self.seconds:,.0f} rows/s) on the {self.backend} backend ({self.device}); "
+            f"flushing took {self.flush_seconds:.2f} s",
+        ]
+        if self.pairs:
+            figures = ", ".join(f"{name} {value:.3f}" for name, value in self.distortion.items())
+            lines.append(f"distortion of squared distances over {self.pairs:,} sampled pairs: {figures}")
+        return "\n".join(lines + [f"note: {note}" for note in self.notes])
+
+
+def project_file(
+    source: PathName,
+    target: PathName,
+    layer: Projection | Callable[[int], Projection],
+    *,
+    dtype: torch.dtype | None = None,
+    normalize: bool = False,
+    force: bool = False,
+    save_operator: PathName | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    group: Any = None,
+    **options: Any,
+) -> Summary:
+    """Project the vectors in ``source`` into ``target``, on the layer's device. docs/files.md lists the formats.
+
+    ``layer`` may be a function of the file's width. ``dtype`` is the output's, by default the input's.
+    ``normalize`` scales output rows to unit length, and ``force`` allows replacing files. ``progress`` is called
+    with the rows done and to do. The ranks of a ``torch.distributed`` ``group`` share the work; all must make the
+    same call. ``options`` are the reading flags of the command line, such as ``key="embedding"``.
+    """
+    began, ranks, target = time.perf_counter(), Ranks(group), Path(target)
+    to_folder = Path(source).is_dir() and (target.is_dir() or not formats.is_file_name(target))
+    writer = formats.writer_for(Path("shard.parquet") if to_folder else target)
+    check_target(target, Path(source), force, to_folder)
+    data = formats.open_source(source, ReadOptions(**options))
+    layer = layer if isinstance(layer, Projection) else layer(data.width)
+    if layer.in_features != data.width:
+        raise ValueError(f"the vectors in {source} are {data.width} wide, but the operator takes {layer.in_features}")
+    metadata = operator_file.describe(layer) | {"operator_sha256": operator_file.checksum(layer.state_dict())}
+    metadata["normalized"] = str(normalize).lower()
+    operator = save_operator and _operator_to_save(Path(save_operator), Path(source), target, force, metadata)
+    if len({repr(value) for value in ranks.gather((metadata, data.rows))}) > 1:
+        raise ValueError("the ranks have different operators or inputs; give every rank the same seed and files")
+
+    job = pipeline.Job(layer, output_dtype(writer, target, data, dtype), normalize, progress or (lambda *_: None))
+    with _stage(to_folder)(job, data, target, metadata, force, ranks) as staged:
+        finished = time.perf_counter()
+        if ranks.rank == 0:
+            with atomic.replacing(operator) if operator else contextlib.nullcontext() as temporary:
+                if temporary:
+                    operator_file.save(layer, temporary)
+                check_target(target, Path(source), force, to_folder)  # it may have appeared in the meantime
+                staged.publish()
+        ranks.gather()
+    if data.columns.kept and not writer.keeps_columns:
+        staged.notes.append(
+            f"{target} holds only the vectors, in order; left out: {', '.join(map(repr, data.columns.kept))}"
+        )
+    return _summary(layer, data, staged, finished - began, time.perf_counter() - finished)
+
+
+def _stage(to_folder: bool) -> Callable[..., contextlib.AbstractContextManager[Staged]]:
+    if not to_folder:
+        return stage_file
+    from gpuproj.io.shards import stage_folder  # needs pyarrow
+
+    return stage_folder
+
+
+def _operator_to_save(path: Path, source: Path, target: Path, force: bool, metadata: dict[str, str]) -> Path | None:
+    """None if the file is there already, as it is when a job is run again."""
+    if path.resolve() == target.resolve():
+        raise ValueError(f"the operator and the output are both {path}; give them different names")
+    with contextlib.suppress(ValueError, OSError):
+        if operator_file.checksum(operator_file.load(path, device="cpu").state_dict()) == metadata["operator_sha256"]:
+            return None
+    check_target(path, source, force)
+    return path
+
+
+def _summary(layer: Projection, data: Source, staged: Staged, seconds: float, flush_seconds: float) -> Summary:
+    errors, quantiles = staged.distortions, {"50%": 0.5, "99%": 0.99, "max": 1.0}
+    return Summary(
+        rows=staged.rows,
+        in_features=layer.in_features,
+        out_features=layer.out_features,
+        layer=repr(layer),
+        backend=backends.resolve(backends.current(), layer.device)[0],
+        device=str(layer.device),
+        seconds=seconds,
+        flush_seconds=flush_seconds,
+        distortion={name: float(np.quantile(errors, q)) for name, q in quantiles.items() if len(errors)},
+        pairs=len(errors),
+        notes=data.notes + staged.notes,
+    )
