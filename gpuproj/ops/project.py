@@ -56,8 +56,8 @@ def check_input(x: Tensor, width: int, device: torch.device) -> None:
     shape = x.shape
     if not shape or (not isinstance(shape[-1], Tensor) and shape[-1] != width):  # torch.jit.trace makes sizes tensors
         raise ValueError(f"the input's last axis must be {width} wide, got shape {tuple(x.shape)}")
-    if x.device != device and not x.is_meta:
-        remedy = "call to_empty() and load a state" if device.type == "meta" else f"call layer.to('{x.device}')"
+    if x.device != device:
+        remedy = "call to_empty() and load a state" if device.type == "meta" else "move one to the other's device"
         raise ValueError(f"the input is on device {x.device} but the layer is on {device}; {remedy}")
 
 

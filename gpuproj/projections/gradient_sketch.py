@@ -57,7 +57,7 @@ class GradientSketch(SeededModule):
             (Sketch(key=hash64(f"{seed} {name}"), outputs=self.out_features, bands=self.s), grads[name])
             for name in sorted(grads)
         ]
-        return sketch_all(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
+        return linear.never_compiled(sketch_all)(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
 
     def _check_gradient(self, name: str, grad: Tensor, first: Tensor) -> None:
         if name not in self.shapes:

@@ -110,10 +110,14 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
     coarse_shift = round(matrix.shift * 256) / 256 if abs(matrix.shift) <= 1 and not matrix.signed else 0.0
 
     def product(x: Tensor) -> Tensor:
-        tile_rows = FEW_ROWS if len(x) <= FEW_ROWS else most_rows
+        # Accesses that cannot be vectorised need a register for each address, so they get half the rows.
+        aligned = not (x.data_ptr() | (x.stride(0) | d | m) * dtype.itemsize) % 16
+        tile_rows = FEW_ROWS if len(x) <= FEW_ROWS else max(FEW_ROWS, most_rows if aligned else most_rows // 2)
         wanted = device.processors // (ceil_div(len(x), tile_rows) * ceil_div(m, block))
         span = ceil_div(len(words), max(ceil_div(d, LONGEST_SPAN), min(wanted, d // SHORTEST_SPAN)))
         shares = ceil_div(len(words), span)
+        # No more threads than can each load 16 bytes of a tile of x.
+        threads = min(256 if tile_rows * block >= 64 * 128 else 128, tile_rows * WORD.value * dtype.itemsize // 16)
 
         def launch(x: Tensor, y: Tensor) -> None:
             device.launch(
@@ -135,7 +139,7 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
                 THREE_TERMS=dtype == torch.float32 and device.tensor_cores,
                 OPERAND=operand,
                 REAL=real_type(dtype),
-                **device.threads(256 if tile_rows * block >= 64 * 128 else 128),
+                **device.threads(threads),
             )
 
         return sum_shares(x, m, shares, launch)

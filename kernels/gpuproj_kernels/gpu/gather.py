@@ -117,7 +117,8 @@ def prepare(matrix: Discrete, dtype: torch.dtype, on_chip: bool = True) -> Produ
     device, d, m = describe(matrix.device), matrix.inputs, matrix.outputs
     if on_chip:
         threads, budget = _on_chip_tile(d, dtype, device)
-        panel = min(max(16, next_power_of_two(d)), budget)
+        narrowest = 16 * threads // (MAX_ROWS * dtype.itemsize)  # so that every thread loads 16 bytes
+        panel = min(max(narrowest, next_power_of_two(d)), budget)
         tile_rows = min(budget // panel, MAX_ROWS)
     else:
         threads, budget, tile_rows = DIRECT_THREADS, DIRECT_ROWS * DIRECT_BLOCK * MAX_DEPTH, DIRECT_ROWS
@@ -160,7 +161,7 @@ def prepare(matrix: Discrete, dtype: torch.dtype, on_chip: bool = True) -> Produ
             CENTRED=bias is not None,
             REAL=real_type(dtype),
             num_stages=1,
-            **device.threads(threads),
+            **device.threads(threads, programs=2 if threads == THREADS and dtype != torch.float64 else 1),
         )
 
     return lambda x: sum_shares(x, m, panels, launch)

@@ -1,0 +1,30 @@
+import os
+
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # parallel test workers would spin against each other
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # must precede the import of the kernels
+os.environ["HF_HUB_OFFLINE"] = "1"
+for name in ("GPUPROJ_BACKEND", "GPUPROJ_KERNEL"):
+    os.environ.pop(name, None)
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_never_falling_back():
+    """A kernel that broke would be replaced by plain torch under auto, and its tests would pass."""
+    from gpuproj.ops import backends
+
+    torch.manual_seed(0)
+    yield
+    failures = dict(backends._failures)
+    backends._failures.clear()
+    assert not failures

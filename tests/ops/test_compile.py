@@ -1,0 +1,129 @@
+"""torch.compile, torch.export, ONNX and the older tracers."""
+
+import io
+
+import pytest
+import torch
+
+import gpuproj
+from tests.support import assert_close, assert_projects, build, dense_product, every_structure, every_variant, python
+
+BATCH = ({0: torch.export.Dim("batch")},)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    torch.compiler.reset()
+
+
+class RoundTrip(torch.nn.Module):
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, x):
+        y = self.layer(x)
+        return y, self.layer.adjoint(y), gpuproj.hadamard_transform(x[..., :32], 0.5)
+
+
+@every_structure
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_opcheck(variant, adjoint):
+    layer = build(variant)
+    x = torch.randn(12 if adjoint else 45, 3).T.requires_grad_()
+    results = torch.library.opcheck(torch.ops.gpuproj.project, (x, layer._recipe, adjoint, *layer._state()))
+    assert set(results.values()) == {"SUCCESS"}
+
+
+def test_opcheck_of_the_hadamard_transform():
+    results = torch.library.opcheck(torch.ops.gpuproj.hadamard_transform, (torch.randn(3, 8, requires_grad=True), 0.5))
+    assert set(results.values()) == {"SUCCESS"}
+
+
+@every_variant
+@pytest.mark.parametrize("eager_first", [False, True])
+def test_one_graph_for_every_batch_size(variant, eager_first):
+    layer = build(variant)
+    if eager_first:
+        layer(torch.ones(45))
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend="aot_eager")
+    for rows in (2, 5, 33):
+        x, upstream = torch.randn(rows, 45, requires_grad=True), torch.randn(rows, 12)
+        with torch.compiler.set_stance("default" if rows == 2 else "fail_on_recompile"):
+            y = compiled(x)
+        y.backward(upstream)
+        assert_close(y, dense_product(layer, x))
+        assert_close(x.grad, dense_product(layer, upstream, adjoint=True))
+        layer.load_state_dict(build(variant, seed=rows).state_dict())
+    assert_projects(layer, x)
+
+
+def test_inductor_compiles_every_method_in_one_model():
+    models = torch.nn.ModuleList(RoundTrip(gpuproj.make(method, 45, 12, seed=0)) for method in gpuproj.METHODS)
+
+    def run(x):
+        return torch.cat([part for model in models for part in model(x.cos())], dim=1)
+
+    compiled = torch.compile(run, fullgraph=True, dynamic=True)
+    for rows in (3, 7):
+        x = torch.randn(rows, 45, requires_grad=True)
+        results = [(y, *torch.autograd.grad(y.square().sum(), x)) for y in (compiled(x), run(x))]
+        for result, expected in zip(*results, strict=True):
+            assert_close(result, expected.double())
+
+
+@every_structure
+def test_compiled_transforms_and_autocast(variant):
+    layer, (x, tangent) = build(variant), torch.randn(2, 4, 45)
+
+    def run(x):
+        with torch.autocast("cpu", torch.bfloat16):
+            rounded = layer(x)
+        per_row = torch.func.vmap(torch.func.grad(lambda row: layer(row).square().sum()))(x)
+        return rounded, torch.func.jvp(layer, (x,), (tangent,))[1], per_row
+
+    for result, expected in zip(torch.compile(run, fullgraph=True, backend="aot_eager")(x), run(x), strict=True):
+        assert result.dtype == expected.dtype
+        assert_close(result, expected.double())
+
+
+def test_what_cannot_be_compiled_still_gives_the_right_result():
+    layer, x = build("ksparse"), torch.randn(4, 45)
+    assert_close(torch.compile(layer, backend="aot_eager")(x.to_sparse()), dense_product(layer, x))
+    assert torch.equal(torch.compile(layer.inverse, backend="aot_eager")(layer(x)), layer.inverse(layer(x)))
+    sketch = gpuproj.GradientSketch({"x": (45,)}, 8, seed=0)
+    assert torch.equal(torch.compile(sketch, backend="aot_eager")({"x": x}), sketch({"x": x}))
+
+
+@every_variant
+@pytest.mark.parametrize("strict", [False, True])
+def test_export_saves_reloads_and_runs(variant, strict):
+    model, file, x = RoundTrip(build(variant)), io.BytesIO(), torch.randn(5, 45)
+    torch.export.save(torch.export.export(model, (x[:2].clone(),), dynamic_shapes=BATCH, strict=strict), file)
+    file.seek(0)
+    assert all(map(torch.equal, torch.export.load(file).module()(x), model(x)))
+
+
+def test_an_exported_program_runs_in_a_new_process(tmp_path):
+    torch.export.save(torch.export.export(build("phd"), (torch.ones(2, 45),)), tmp_path / "layer.pt2")
+    code = "import torch, gpuproj; print(torch.export.load('layer.pt2').module()(torch.ones(2, 45)).tolist())"
+    assert python("-c", code, cwd=tmp_path).stdout.strip() == str(build("phd")(torch.ones(2, 45)).tolist())
+
+
+@every_variant
+def test_onnx_has_only_standard_ops(variant):
+    onnxruntime, _ = pytest.importorskip("onnxruntime"), pytest.importorskip("onnxscript")
+    model, x = RoundTrip(build(variant)).eval(), torch.randn(5, 45)
+    proto = torch.onnx.export(model, (x[:2].clone(),), dynamo=True, dynamic_shapes=BATCH, verbose=False).model_proto
+    assert {node.domain for node in proto.graph.node} == {""}
+    session = onnxruntime.InferenceSession(proto.SerializeToString(), providers=["CPUExecutionProvider"])
+    for result, expected in zip(session.run(None, {"x": x.numpy()}), model(x.double()), strict=True):
+        assert_close(torch.from_numpy(result), expected)
+
+
+@every_structure
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_jit_trace_and_fx(variant):
+    layer, x = build(variant), torch.randn(5, 45)
+    assert torch.equal(torch.jit.trace(layer, torch.randn(2, 45))(x), layer(x))
+    assert torch.equal(torch.fx.symbolic_trace(torch.nn.Sequential(layer))(x), layer(x))
