@@ -55,7 +55,7 @@ def watch(monkeypatch):
         original = getattr(interpreter.InterpreterBuilder, name)
 
         def method(self, pointers, *arguments, **options):
-            mask = np.broadcast_to(arguments[mask_position].data, pointers.data.shape)
+            mask = np.broadcast_to(arguments[mask_position].data.astype(bool), pointers.data.shape)
             addresses = pointers.data[mask].astype(np.int64)
             assert np.isin(addresses, launches[-1].allowed).all(), f"{name} outside every argument"
             getattr(launches[-1], accesses).append(addresses)

@@ -74,7 +74,7 @@ def test_inductor_compiles_every_method_in_one_model():
 
 @every_structure
 def test_compiled_transforms_and_autocast(variant):
-    layer, (x, tangent) = build(variant), torch.randn(2, 4, 45)
+    layer, x, tangent = build(variant), torch.randn(4, 45), torch.randn(4, 45)
 
     def run(x):
         with torch.autocast("cpu", torch.bfloat16):

@@ -21,7 +21,9 @@ def test_its_figures_match_a_direct_computation(tmp_path):
     assert result.pairs == len(before)
     assert result.distortion["90%"].measured.value == pytest.approx(errors.quantile(0.9).item(), rel=1e-4)
     assert result.distance_mse.measured.value == pytest.approx((after - before).square().mean().item(), rel=1e-4)
-    assert result.recall.value == pytest.approx((true[:, :, None] == found[:, None]).any(2).double().mean().item(), abs=2e-3)
+    assert result.recall.value == pytest.approx(
+        (true[:, :, None] == found[:, None]).any(2).double().mean().item(), abs=2e-3
+    )
     assert result.mean_squared_distortion.theory.value == pytest.approx(2 / 48)
     for compared in (result.distortion["90%"], result.distance_mse, result.mean_squared_distortion):
         assert compared.measured.value == pytest.approx(compared.theory.value, rel=0.25)

@@ -21,6 +21,7 @@ from gpuproj_kernels.structures import Product, ceil_div, next_power_of_two
 
 THREAD_BYTES = 128  # of x held by a thread, and again of gathered values: about half its registers
 THREADS = 256  # two such programs fit a processor, so one loads while the other gathers
+REREAD_RATIO = 32  # outputs for each input that is read again, which keeps rereads to 3% of the traffic
 MAX_ROWS = 16
 MAX_DEPTH = 16
 DIRECT_ROWS, DIRECT_BLOCK, DIRECT_THREADS = 4, 32, 128  # small programs, so that a few rows still fill a card
@@ -141,7 +142,11 @@ def prepare(matrix: Discrete, dtype: torch.dtype, on_chip: bool = True) -> Produ
     def launch(x: Tensor, y: Tensor) -> None:
         tiles = ceil_div(len(x), tile_rows) * panels
         # Sharing a tile's outputs out rereads it, so on chip that is done only for outputs that outweigh it.
-        splits = min(blocks, max(1, m // (2 * panel)), ceil_div(device.processors, tiles)) if on_chip else blocks
+        splits = (
+            min(blocks, max(1, m // (REREAD_RATIO * min(d, panel))), ceil_div(device.processors, tiles))
+            if on_chip
+            else blocks
+        )
         device.launch(
             gather_sum,
             tiles * splits,

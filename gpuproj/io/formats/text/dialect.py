@@ -112,7 +112,9 @@ def _split_top(
         return records[headers[-1]].cells, records[headers[-1] + 1 :]
     for index, record in enumerate(records[:start]):  # a broken first row must be reported, not taken for a title
         texts = [text for text in record.cells if delimiter != SPACE or not text.isdigit()]
-        padded_title = all(row[0] for row in numbers) and not cell.is_null(record.cells[0]) and not any(record.cells[1:])
+        padded_title = (
+            all(row[0] for row in numbers) and not cell.is_null(record.cells[0]) and not any(record.cells[1:])
+        )
         if _count_numbers(texts) or (len(record.cells) == width and delimiter != SPACE and not padded_title):
             start = index
             break

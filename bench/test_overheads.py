@@ -1,0 +1,75 @@
+"""One row, the first call, and the calls whose cost is measured against a cheaper one."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import gpuproj
+from bench.recording import Recorder
+from gpuproj import theory
+from gpuproj.benchmark.timing import Call, Spread
+
+FIRST_CALL = """
+import time, torch
+x, start = torch.ones(512, 4096), time.perf_counter()
+import gpuproj
+gpuproj.make("{}", 4096, 512, seed=0)(x)
+print(time.perf_counter() - start)
+"""
+
+
+def test_one_row(record: Recorder) -> None:
+    x, layers = torch.randn(1, 768), {method: gpuproj.make(method, 768, 128, seed=0) for method in gpuproj.METHODS}
+    modules = layers | {"linear": torch.nn.Linear(768, 128)}
+    timings = record.race({name: Call(functools.partial(module, x)) for name, module in modules.items()}, 200)
+    for method in layers:
+        record.note(
+            f"{method}, 1 × 768 → 128",
+            "time / `nn.Linear`",
+            timings["linear"].speedup_over(timings[method]),
+            at_most=1.5,
+        )
+
+
+@pytest.mark.parametrize("method", ["rotation", "ksparse", "bernoulli"])
+def test_the_first_call(record: Recorder, method: str, tmp_path: Path) -> None:
+    def seconds() -> float:
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        return float(subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(method)], env=env))
+
+    record.note(f"{method}, new install", "import and first call", record.report(seconds), " s", at_most=10)
+    record.note(
+        f"{method}, later process", "import and first call", Spread.of([seconds() for _ in range(3)]), " s", at_most=1
+    )
+
+
+@pytest.mark.parametrize(("d", "m"), [(768, 128), (768, 768), (3072, 256), (4096, 512)])
+def test_rotation_against_phd(record: Recorder, d: int, m: int) -> None:
+    x, layers = torch.randn(8192, d), {method: gpuproj.make(method, d, m, seed=0) for method in ("rotation", "phd")}
+    timings = record.race({method: Call(functools.partial(layer, x)) for method, layer in layers.items()})
+    record.note(
+        f"rotation, 8192 × {d} → {m}", "time / phd", timings["phd"].speedup_over(timings["rotation"]), at_most=3
+    )
+
+
+@pytest.mark.parametrize("m", [512, 4096])
+def test_sketch_against_reading(record: Recorder, m: int) -> None:
+    x, sketch = torch.randn(1, 10**8), gpuproj.GradientSketch({"x": (10**8,)}, m, seed=0)
+    timings = record.race({"sketch": Call(lambda: sketch({"x": x})), "read": Call(x.sum)}, 7)
+    record.note(
+        f"GradientSketch, 10⁸ → {m}", "time / reading x", timings["read"].speedup_over(timings["sketch"]), at_most=6
+    )
+
+
+def test_tail_bounds(record: Recorder) -> None:
+    calls = {
+        "sparse_jl_epsilon": Call(lambda: theory.sparse_jl_epsilon(10_000, 100, 0.01, 1e-6)),
+        "sparse_jl_epsilon_published": Call(lambda: theory.sparse_jl_epsilon_published(10**6, 10_000, 100, 0.01, 1e-6)),
+    }
+    for name, timing in record.race(calls).items():
+        record.note(name, "one warm call", 1e3 * timing.median, " ms", at_most=1)
