@@ -36,6 +36,18 @@ def test_adjoint_and_half_precision(record: Recorder, method: str) -> None:
     record.note(method, "forward / reading x", timings["read"].speedup_over(timings["forward"]), at_most=limit)
 
 
+@pytest.mark.parametrize("method", ["ksparse", "phd", "bernoulli"])
+def test_what_the_second_thread_adds(record: Recorder, method: str) -> None:
+    """On one row repeated, so that memory plays no part. Two whole cores would give 2."""
+    layer, x = gpuproj.make(method, D, M, seed=0, **LAYERS[method]), torch.randn(D).expand(N, D)
+
+    def on(threads: int) -> Call:
+        return Call(lambda: (torch.set_num_threads(threads), layer(x)))
+
+    timings = record.race({2: on(2), 1: on(1)})
+    record.note(method, "speed-up from 1 to 2 threads, in cache", timings[2].speedup_over(timings[1]))
+
+
 @pytest.mark.parametrize("method", LAYERS)
 def test_ten_times_the_rows(record: Recorder, method: str) -> None:
     layer, x = gpuproj.make(method, 1000, 100, seed=0, **LAYERS[method]), torch.randn(300_000, 1000)

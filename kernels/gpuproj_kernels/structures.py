@@ -243,6 +243,11 @@ class Sketch:
     outputs: int
     bands: int
 
+    @property
+    def signed_key(self) -> int:
+        """The key's bits as an int64."""
+        return self.key - (self.key >> 63 << 64)
+
     def band_edges(self) -> list[int]:
         return [band * self.outputs // self.bands for band in range(self.bands + 1)]
 

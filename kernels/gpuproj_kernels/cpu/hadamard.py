@@ -37,6 +37,7 @@ from gpuproj_kernels.layouts import padded
 from gpuproj_kernels.structures import Hadamard, Product, Rotation, host
 
 FIRST_PASS = LANES * 16
+AHEAD = 4096  # the furthest that the input is prefetched: a whole long row would push the scratch out of the cache
 CACHED = 4096  # values transformed together while they are in the first-level cache
 
 
@@ -71,22 +72,36 @@ def _within(code: Code, vector: Any, distance: int) -> Any:
     return code.multiply_add(vector, signs, partner)
 
 
+def _stages(code: Code, vectors: list[Any], distances: tuple[int, ...]) -> list[Any]:
+    """The stages of these ``distances`` within each vector, then all the stages across the vectors."""
+    for distance in distances:
+        vectors = [_within(code, vector, distance) for vector in vectors]
+    for _ in range(len(vectors).bit_length() - 1):
+        pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+        vectors = [code.b.fadd(a, b) for a, b in pairs] + [code.b.fsub(a, b) for a, b in pairs]
+    return vectors
+
+
 def _butterflies(count: int, distances: tuple[int, ...] = ()) -> Any:
-    """An intrinsic that transforms across ``count`` vectors ``step`` apart, after the stages within each."""
+    """An intrinsic that applies ``_stages`` in place to ``count`` vectors ``step`` apart."""
 
     @emits(nothing)
     def butterflies(code: Code, values: Any, step: Any) -> None:
         places = [code.b.mul(step, step.type(index)) for index in range(count)]
-        vectors = [code.read(values, place) for place in places]
-        for distance in distances:
-            vectors = [_within(code, vector, distance) for vector in vectors]
-        for _ in range(count.bit_length() - 1):
-            pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
-            vectors = [code.b.fadd(a, b) for a, b in pairs] + [code.b.fsub(a, b) for a, b in pairs]
+        vectors = _stages(code, [code.read(values, place) for place in places], distances)
         for place, vector in zip(places, vectors, strict=True):
             code.write(values, place, vector)
 
     return butterflies
+
+
+@emits(nothing)
+def _first_pass_of_input(code: Code, values: Any, x: Any, signs: Any) -> None:
+    """The first pass, taking its values from x and flipping their signs on the way."""
+    places = range(0, FIRST_PASS, LANES)
+    vectors = [code.negate_where(code.widen(code.read(x, i), code.types[1].dtype), code.read(signs, i)) for i in places]
+    for place, vector in zip(places, _stages(code, vectors, (1, 2, 4, 8)), strict=True):
+        code.write(values, place, vector)
 
 
 _first_pass = _butterflies(16, (1, 2, 4, 8))
@@ -118,8 +133,11 @@ def _combine(values: Pointer, done: int, size: int) -> None:
 
 
 @jitted
-def transform(values: Pointer, size: int, ahead: Pointer, wanted: int) -> None:
-    """Transform ``size`` values in place, meanwhile prefetching ``wanted`` elements at ``ahead``."""
+def transform(values: Pointer, size: int, begin: int, end: int, ahead: Pointer, wanted: int) -> None:
+    """Transform ``size`` values in place, meanwhile prefetching up to element ``wanted`` at ``ahead``.
+
+    Those before ``begin`` have had their first pass, and those from ``end`` on are zero and need none.
+    """
     if size < FIRST_PASS:
         for i in range(0, size, LANES):
             if size > 1:
@@ -134,7 +152,7 @@ def transform(values: Pointer, size: int, ahead: Pointer, wanted: int) -> None:
         return
     cached = min(size, CACHED)
     for start in range(0, size, CACHED):
-        for i in range(start, start + cached, FIRST_PASS):
+        for i in range(max(start, begin), min(start + cached, end), FIRST_PASS):
             for j in range(i, min(i + FIRST_PASS, wanted), LANES):
                 prefetch(ahead, j)
             _first_pass(at(values, i), LANES)
@@ -143,12 +161,12 @@ def transform(values: Pointer, size: int, ahead: Pointer, wanted: int) -> None:
 
 
 @jitted
-def read_row(plan: Plan, x: Pointer, values: Pointer, size: int, signs: int) -> None:
-    """Fill ``size`` values from a row, with zeros where it gives none. ``signs`` is an address, or 0."""
+def read_row(plan: Plan, x: Pointer, values: Pointer, begin: int, size: int, signs: int) -> None:
+    """Fill values ``begin`` to ``size`` from a row, with zeros where it gives none. ``signs`` is an address, or 0."""
     filled = 0
     if not (plan.transposed and plan.rows):
         whole, flips = plan.inputs - plan.inputs % LANES, pointer(signs, np.int8)
-        for i in range(0, whole, LANES):
+        for i in range(begin, whole, LANES):
             store(values, i, flip(load(x, i), flips, i) if signs else load(x, i))
         filled = whole
         if whole < plan.inputs:
@@ -175,8 +193,16 @@ def write_row(plan: Plan, values: Pointer, y: Pointer, signs: int) -> None:
 
 
 def hadamard_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
-    values = reals(scratch, x)
+    values, signs = reals(scratch, x), 0 if plan.transposed else plan.signs
+    direct = plan.inputs - plan.inputs % FIRST_PASS if signs else 0
     for row in range(n * part // parts, n * (part + 1) // parts):
-        read_row(plan, at(x, row * stride), values, plan.size, 0 if plan.transposed else plan.signs)
-        transform(values, plan.size, at(x, (row + 1) * stride), plan.inputs)
+        source = at(x, row * stride)
+        for i in range(0, direct, FIRST_PASS):
+            for j in range(i, i + FIRST_PASS, LANES):
+                prefetch(source, min(stride, AHEAD) + j)
+            _first_pass_of_input(at(values, i), at(source, i), pointer(signs + i, np.int8))
+        read_row(plan, source, values, direct, plan.size, signs)
+        transform(
+            values, plan.size, direct, plan.size if plan.transposed else plan.inputs, at(source, stride), plan.inputs
+        )
         write_row(plan, values, at(y, row * plan.outputs), plan.signs if plan.transposed else 0)

@@ -82,15 +82,15 @@ class Launcher:
 
     def multiply(self, x: Tensor, outputs: int, tasks: int, cycles: float) -> Tensor:
         rows = x.shape[0]
-        y = x.new_empty(rows, outputs)
-        if rows * outputs >= HUGE_OUTPUT:
-            _use_huge_pages(y)
+        y = new_output(x, rows, outputs)
         self.run(x.data_ptr(), y.data_ptr(), rows, x.stride()[0], tasks, cycles)
         return y
 
 
-def _use_huge_pages(y: Tensor) -> None:
-    """As NumPy does: faulting in a fresh output 4 KB at a time can cost more than computing it."""
-    if _libc is not None:
+def new_output(like: Tensor, rows: int, outputs: int) -> Tensor:
+    """In huge pages, as NumPy asks for too: faulting a fresh output in 4 KB at a time can cost more than computing it."""
+    y = like.new_empty(rows, outputs)
+    if rows * outputs >= HUGE_OUTPUT and _libc is not None:
         skip = -y.data_ptr() % mmap.PAGESIZE
         _libc.madvise(ctypes.c_void_p(y.data_ptr() + skip), ctypes.c_size_t(y.nbytes - skip), mmap.MADV_HUGEPAGE)
+    return y

@@ -44,7 +44,7 @@ def rotation_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
     tail, saved = at(head, size), at(head, plan.width + LANES)
     norm, half = splat(x, size**-0.5), splat(x, 0.5**0.5)
     for row in range(n * part // parts, n * (part + 1) // parts):
-        read_row(plan, at(x, row * stride), head, plan.width, 0)
+        read_row(plan, at(x, row * stride), head, 0, plan.width, 0)
         wanted = size
         ahead = at(x, (row + 1) * stride)
         for index in range(plan.step_count):
@@ -55,7 +55,7 @@ def rotation_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
             elif step == TRANSFORM:
                 if size < LANES:  # the tail shares the head's vector
                     store(saved, 0, load(tail, 0))
-                transform(head, size, ahead, wanted)
+                transform(head, size, 0, size, ahead, wanted)
                 ahead, wanted = at(ahead, size), pairs if wanted == size else 0
                 if size < LANES:
                     store_first(tail, 0, load(saved, 0), pairs)

@@ -5,30 +5,40 @@ cache and adds each piece to every band, so x is read from memory once. The segm
 so the bits do not depend on the number of threads.
 """
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
 from gpuproj_kernels.cpu.launch import Launcher
 from gpuproj_kernels.cpu.simd import (
+    I32,
+    I64,
     LANES,
+    Code,
     Plan,
     Pointer,
     at,
+    constants,
+    emits,
     flip_by_bit,
+    get,
     jitted,
     load,
-    load_first,
+    nothing,
     pointer,
     prefetch,
     reals,
     store,
+    wide,
 )
 from gpuproj_kernels.reference.sketch import GOLDEN, GROUP, MIX, PHILOX_KEY_STEPS, PHILOX_MULTIPLIERS, WORD
 from gpuproj_kernels.structures import Sketch, ceil_div
 
 TASKS = 32  # enough for the threads of one memory socket
 SMALLEST_SEGMENT = 1 << 17
-PIECE = 1 << 13
+PIECE = 1 << 12
+STAGED = 4  # chunks added at once
 
 
 def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
@@ -36,15 +46,16 @@ def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
     (rows, count), m = x.shape, sketch.outputs
     segments = min(ceil_div(TASKS, rows), ceil_div(count, SMALLEST_SEGMENT))
     partials = total if segments == 1 else total.new_zeros(segments, rows, m)
-    room = m + LANES * sketch.bands
+    band_room = ceil_div(m, sketch.bands * LANES) * LANES + LANES
     launcher = Launcher(
         sketch_segments,
         x.dtype,
-        24 * room + 16 * sketch.bands,
-        key_low=sketch.key & WORD,
-        key_high=sketch.key >> 32,
+        (24 * sketch.bands + 16 * STAGED) * band_room + 8 * (STAGED + 3 * sketch.bands),
+        key=sketch.signed_key,
         outputs=m,
         bands=sketch.bands,
+        band_room=band_room,
+        edges=np.array(sketch.band_edges(), np.int64),
         position=position,
         count=count,
         segments=segments,
@@ -55,25 +66,67 @@ def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
         total += partials.sum(0)
 
 
-@jitted
-def _philox(key_low: int, key_high: int, index: int, group: int, stream: int) -> tuple[int, int, int, int]:
-    a, b, c, d = index & WORD, group & WORD, group >> 32 & WORD, stream & WORD
+@emits(nothing)
+def _philox(code: Code, words: Any, room: Any, key: Any, index: Any, group: Any, stream: Any) -> None:
+    """Write the blocks for 16 consecutive indices: word w of each goes to ``words[w * room + lane]``."""
+    b = code.b
+
+    def halves(value: Any) -> tuple[Any, Any]:
+        return b.trunc(b.lshr(value, code.splat(I64(32))), wide(I32)), b.trunc(value, wide(I32))
+
+    def times(word: Any, multiplier: int) -> tuple[Any, Any]:
+        return halves(b.mul(b.zext(word, wide(I64)), code.splat(I64(multiplier))))
+
+    (key_high, key_low), (group_high, group_low) = halves(code.splat(key)), halves(code.splat(group))
+    state = (
+        b.add(halves(code.splat(index))[1], constants(I32, range(LANES))),
+        group_low,
+        group_high,
+        halves(code.splat(stream))[1],
+    )
     for _ in range(10):
-        first, second = a * PHILOX_MULTIPLIERS[0], c * PHILOX_MULTIPLIERS[1]
-        a, b = (second >> 32 ^ b ^ key_low) & WORD, second & WORD
-        c, d = (first >> 32 ^ d ^ key_high) & WORD, first & WORD
-        key_low, key_high = key_low + PHILOX_KEY_STEPS[0], key_high + PHILOX_KEY_STEPS[1]
-    return a, b, c, d
+        (high0, low0), (high1, low1) = times(state[0], PHILOX_MULTIPLIERS[0]), times(state[2], PHILOX_MULTIPLIERS[1])
+        state = b.xor(b.xor(high1, state[1]), key_low), low1, b.xor(b.xor(high0, state[3]), key_high), low0
+        key_low, key_high = (
+            b.add(half, code.splat(I32(step))) for half, step in zip((key_low, key_high), PHILOX_KEY_STEPS, strict=True)
+        )
+    for w, word in enumerate(state):
+        code.write(words, b.mul(room, I64(w)), word)
 
 
 @jitted
-def _add_run(sums: Pointer, words: Pointer, bit: int, x: Pointer, count: int) -> None:
-    """``sums[:count] += ±x[:count]``. Up to 15 sums past them have zero added."""
-    whole = count - count % LANES
-    for i in range(0, whole, LANES):
-        store(sums, i, load(sums, i) + flip_by_bit(load(x, i), words, i, bit))
-    if whole < count:
-        store(sums, whole, load(sums, whole) + flip_by_bit(load_first(x, whole, count - whole), words, whole, bit))
+def _start_group(words: Pointer, room: int, key: int, band: int, first: int, size: int, group: int) -> int:
+    """Draw the signs of a band's outputs for a group of chunks. Returns the base of its rolls."""
+    _philox(words, room, key, band, group, 1)
+    base = words[0]
+    for j in range(0, size, LANES):
+        _philox(at(words, j), room, key, first + j, group, 0)
+    return base
+
+
+@jitted
+def _stage(staged: Pointer, chunk: Pointer, size: int, low: int, high: int, ahead: int) -> None:
+    """Write a chunk twice in a row, so that any roll of it is contiguous. Outside ``low:high`` it is zero."""
+    if low > 0 or high < size or size < LANES:
+        for i in range(size):
+            staged[i] = staged[size + i] = get(chunk, i) if low <= i < high else 0
+        return
+    for start in range(0, size, LANES):
+        i = min(start, size - LANES)
+        prefetch(chunk, ahead + i)
+        values = load(chunk, i)
+        store(staged, i, values)
+        store(staged, size + i, values)
+
+
+@jitted
+def _add_rolled(sums: Pointer, words: Pointer, bit: int, staged: Pointer, offsets: Pointer, size: int) -> None:
+    """Add STAGED chunks, which take their signs from consecutive bits. Up to 15 sums past ``size`` get rubbish."""
+    for j in range(0, size, LANES):
+        total = load(sums, j)
+        for index in range(STAGED):
+            total = total + flip_by_bit(load(staged, offsets[index] + j), words, j, bit + index)
+        store(sums, j, total)
 
 
 @jitted
@@ -87,46 +140,41 @@ def _flush(sums: Pointer, totals: Pointer, size: int, outputs: int) -> None:
 def sketch_segments(
     plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int
 ) -> None:
-    m, bands, key_low, key_high = plan.outputs, plan.bands, plan.key_low, plan.key_high
-    room = m + LANES * bands
+    m, bands = plan.outputs, plan.bands
+    room = plan.band_room * bands
     all_words, all_sums = pointer(scratch, np.uint32), reals(scratch + 16 * room, x)
-    groups = pointer(scratch + 24 * room, np.int64)  # the group whose signs each band holds
-    bases = at(groups, bands)
+    staged = reals(scratch + 24 * room, x)
+    offsets = pointer(scratch + 24 * room + 16 * STAGED * plan.band_room, np.int64)
+    # For each band: its next chunk, the group whose signs it holds, and that group's base for rolls.
+    chunks, groups, bases = at(offsets, STAGED), at(offsets, STAGED + bands), at(offsets, STAGED + 2 * bands)
     for j in range(room):
         all_sums[j] = 0
     tasks = n * plan.segments
     for task in range(tasks * part // parts, tasks * (part + 1) // parts):
         segment, row = task // n, task % n
         source, totals = at(x, row * stride - plan.position), at(pointer(plan.totals, np.float64), task * m)
+        begin = plan.position + plan.count * segment // plan.segments
         end = plan.position + plan.count * (segment + 1) // plan.segments
+        edges = pointer(plan.edges, np.int64)
         for band in range(bands):
-            groups[band] = -1
-        for start in range(plan.position + plan.count * segment // plan.segments, end, PIECE):
-            stop = min(start + PIECE, end)
+            chunks[band], groups[band] = begin // (edges[band + 1] - edges[band]) // STAGED * STAGED, -1
+        for start in range(begin, end, PIECE):
             for band in range(bands):
-                first = band * m // bands
-                size = (band + 1) * m // bands - first
-                sums, words = at(all_sums, first + LANES * band), at(all_words, first + LANES * band)
-                for chunk in range(start // size, (stop - 1) // size + 1):
-                    group, t = chunk // GROUP, chunk % GROUP
+                first, size = edges[band], edges[band + 1] - edges[band]
+                sums, words = at(all_sums, band * plan.band_room), at(all_words, band * plan.band_room)
+                while chunks[band] * size < min(start + PIECE, end):
+                    group, t = chunks[band] // GROUP, chunks[band] % GROUP
                     if group != groups[band]:
                         _flush(sums, at(totals, first), size, m)
-                        groups[band], bases[band] = group, _philox(key_low, key_high, band, group, 1)[0]
-                        for j in range(size):
-                            a, b, c, d = _philox(key_low, key_high, first + j, group, 0)
-                            words[j], words[room + j], words[2 * room + j], words[3 * room + j] = a, b, c, d
-                    word = bases[band] + t * GOLDEN & WORD
-                    word = (word ^ word >> 16) * MIX[0] & WORD
-                    word = (word ^ word >> 15) * MIX[1] & WORD
-                    roll = size * (word ^ word >> 16) >> 32
-                    origin, signs = chunk * size, at(words, t // 32 * room)
-                    low, high = max(start - origin, 0), min(stop - origin, size)
-                    for i in range(low + band * LANES, high, bands * LANES):
-                        prefetch(source, origin + PIECE + i)
-                    wrap = min(max(size - roll, low), high)
-                    _add_run(at(sums, low + roll), at(signs, low + roll), t % 32, at(source, origin + low), wrap - low)
-                    target = wrap + roll - size
-                    _add_run(at(sums, target), at(signs, target), t % 32, at(source, origin + wrap), high - wrap)
+                        groups[band], bases[band] = group, _start_group(words, room, plan.key, band, first, size, group)
+                    for index in range(STAGED):
+                        word = bases[band] + (t + index) * GOLDEN & WORD
+                        word = (word ^ word >> 16) * MIX[0] & WORD
+                        word = (word ^ word >> 15) * MIX[1] & WORD
+                        place, origin = 2 * index * plan.band_room, (chunks[band] + index) * size
+                        offsets[index] = place + size - (size * (word ^ word >> 16) >> 32)
+                        _stage(at(staged, place), at(source, origin), size, begin - origin, end - origin, PIECE)
+                    _add_rolled(sums, at(words, t // 32 * room), t % 32, staged, offsets, size)
+                    chunks[band] += STAGED
         for band in range(bands):
-            first = band * m // bands
-            _flush(at(all_sums, first + LANES * band), at(totals, first), (band + 1) * m // bands - first, m)
+            _flush(at(all_sums, band * plan.band_room), at(totals, edges[band]), edges[band + 1] - edges[band], m)

@@ -5,18 +5,43 @@ import torch
 from torch import Tensor
 
 from gpuproj_kernels import reference
-from gpuproj_kernels.cpu.launch import Launcher
-from gpuproj_kernels.cpu.simd import LANES, Plan, Pointer, add_where, at, load, pointer, put, splat, store
-from gpuproj_kernels.layouts import padded
-from gpuproj_kernels.reference.gather import lists_by_output
-from gpuproj_kernels.structures import BitMatrix, Matrix, Product, SignedLists, ceil_div
+from gpuproj_kernels.cpu.launch import Launcher, new_output
+from gpuproj_kernels.cpu.simd import (
+    LANES,
+    Plan,
+    Pointer,
+    add_where,
+    as_real,
+    at,
+    load,
+    pointer,
+    splat,
+    store,
+    store_up_to,
+)
+from gpuproj_kernels.layouts import cut_into_runs, padded
+from gpuproj_kernels.structures import BitMatrix, Matrix, Product, SignedLists
+
+GROUP = 4  # entries of a column added in one step
+
+
+def _column_lists(matrix: SignedLists) -> dict[str, np.ndarray]:
+    """Each column's entries, padded to whole groups."""
+    runs = cut_into_runs(matrix.T, matrix.outputs)
+    lengths = np.zeros(matrix.inputs, np.int64)
+    lengths[runs.outputs] = runs.lengths
+    starts = np.append(0, np.cumsum(-(-lengths // GROUP) * GROUP))
+    targets = np.tile(matrix.outputs + np.arange(GROUP, dtype=np.int32), starts[-1] // GROUP)  # spare sums
+    signs, places = np.zeros(starts[-1], np.int8), runs.places(starts[runs.outputs], 1)
+    targets[places], signs[places] = runs.inputs, runs.signs
+    return {"starts": starts, "targets": targets, "signs": signs}
 
 
 def prepare_sparse(matrix: Matrix, multiply: Product) -> Product:
     """As ``reference.prepare_sparse``, which serves the structures that store no columns."""
     columns: dict[str, np.ndarray | None] = dict.fromkeys(["starts", "targets", "signs", "masks"])
     if isinstance(matrix, SignedLists):
-        columns["starts"], columns["targets"], columns["signs"] = (part.numpy() for part in lists_by_output(matrix.T))
+        columns |= _column_lists(matrix)
         column_cycles = 10 + 2 * matrix.nonzeros / matrix.inputs
     elif isinstance(matrix, BitMatrix):
         columns["masks"] = padded(matrix.T.bit_planes(), 2)
@@ -27,11 +52,11 @@ def prepare_sparse(matrix: Matrix, multiply: Product) -> Product:
 
     def product(x: Tensor) -> Tensor:
         values = x.values().to(torch.promote_types(x.dtype, torch.float32)).contiguous()
-        offsets, inputs = x.crow_indices().long().contiguous(), x.col_indices().long().contiguous()
+        offsets, inputs = x.crow_indices().long().contiguous(), x.col_indices().int().contiguous()
         launcher = Launcher(
             sparse_rows,
             values.dtype,
-            8 * ceil_div(m, LANES) * LANES,
+            8 * (m + LANES),
             **columns,
             offsets=offsets.numpy(),
             columns=inputs.numpy(),
@@ -41,7 +66,7 @@ def prepare_sparse(matrix: Matrix, multiply: Product) -> Product:
             scale=float(matrix.scale),
             shift=float(matrix.shift),
         )
-        y = values.new_empty(x.shape[0], m)
+        y = new_output(values, x.shape[0], m)
         launcher.run(values.data_ptr(), y.data_ptr(), len(y), 0, len(y), len(values) * column_cycles + y.numel())
         return y.to(x.dtype)
 
@@ -49,7 +74,7 @@ def prepare_sparse(matrix: Matrix, multiply: Product) -> Product:
 
 
 def sparse_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
-    offsets, columns = pointer(plan.offsets, np.int64), pointer(plan.columns, np.int64)
+    offsets, columns = pointer(plan.offsets, np.int64), pointer(plan.columns, np.int32)
     starts, targets = pointer(plan.starts, np.int64), pointer(plan.targets, np.int32)
     signs, masks = pointer(plan.signs, np.int8), pointer(plan.masks, np.uint16)
     sums, outputs = pointer(scratch, np.float64), plan.outputs
@@ -70,8 +95,12 @@ def sparse_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch
                     for i in range(vectors):
                         store(sums, i * LANES, add_where(load(sums, i * LANES), term, bits[i]))
             else:
-                for entry in range(starts[column], starts[column + 1]):
-                    sums[targets[entry]] += value * signs[entry]
-        scale, offset = plan.scale, plan.shift * total if plan.shift else 0.0
-        for i in range(outputs):
-            put(y, row * outputs + i, scale * (sums[i] - offset))
+                for i in range(starts[column], starts[column + 1], GROUP):
+                    # A column's targets differ, so all the loads can go before the stores instead of waiting on them.
+                    t0, t1, t2, t3 = targets[i], targets[i + 1], targets[i + 2], targets[i + 3]
+                    s0, s1 = sums[t0] + value * signs[i], sums[t1] + value * signs[i + 1]
+                    s2, s3 = sums[t2] + value * signs[i + 2], sums[t3] + value * signs[i + 3]
+                    sums[t0], sums[t1], sums[t2], sums[t3] = s0, s1, s2, s3
+        scale, offset = splat(sums, plan.scale), splat(sums, plan.shift * total if plan.shift else 0.0)
+        for i in range(0, outputs, LANES):
+            store_up_to(at(y, row * outputs), i, as_real(scale * (load(sums, i) - offset), y), outputs)

@@ -85,7 +85,7 @@ def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
         position=position,
         count=count,
         segments=segments,
-        key=sketch.key - (sketch.key >> 63 << 64),  # the same bits as a signed integer
+        key=sketch.signed_key,
         OUTPUTS=sketch.outputs,
         BANDS=sketch.bands,
         BLOCK=block,
