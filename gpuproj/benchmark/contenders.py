@@ -26,7 +26,7 @@ TF32_TOLERANCE = 5e-3
 class Contender:
     name: str
     kind: str
-    """``gpuproj``, ``dense`` (of the input's precision), ``rounded`` (dense, but less precise), ``peer`` or ``copy``."""
+    """``gpuproj``, ``dense`` (of the input's precision), ``rounded`` (less precise), ``peer`` or ``copy``."""
     call: Call
     expected: Tensor | None
     """The first rows of the right result, in fp64."""

@@ -56,6 +56,4 @@ def demo(device: options.Device = None) -> None:
         )
     print(tables.table(["method", "backend", "kernel", "rows/s", "vs dense", "memory", "distortion", "99%"], rows))
     print(f"\nDense matmul: {ROWS / dense:,.0f} rows/s, {4 * WIDTH * OUTPUTS / 1000:,.1f} kB.")
-    print(
-        f"Distortion is the relative change of a squared distance: the median and 99th percentile of {ROWS - 1:,} pairs."
-    )
+    print(f"Distortion is the relative change of a squared distance: median and 99th percentile of {ROWS - 1:,} pairs.")

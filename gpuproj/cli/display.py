@@ -28,7 +28,7 @@ def progress(description: str, shown: bool = True) -> Iterator[Callable[[int, in
         if live
         else contextlib.nullcontext() as bar
     ):
-        task, logged = bar and bar.add_task(description, total=None), time.monotonic()
+        task, logged = bar.add_task(description, total=None) if bar else None, time.monotonic()
 
         def update(done: int, total: int | None) -> None:
             nonlocal logged

@@ -24,8 +24,8 @@ def project(
 ) -> None:
     """Project a file of vectors. Under torchrun, the ranks share the work."""
     build = layer.builder()
-    if layer.operator is not None:  # it is an input too
-        check_target(target, layer.operator, force=True, folder=target.is_dir())
+    if layer.operator is not None and target.is_file():  # the operator is an input too
+        check_target(target, layer.operator, force=True)
     with ranks.launched_group() as group:
         first = ranks.Ranks(group).rank == 0
         with display.progress("rows", shown=first) as update:

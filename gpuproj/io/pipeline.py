@@ -79,7 +79,7 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
 
     def read() -> tuple[Batch, Tensor] | None:
         batch = next(batches, None)
-        return batch and (batch, copies.upload(arrays.as_tensor(batch.values)))
+        return (batch, copies.upload(arrays.as_tensor(batch.values))) if batch else None
 
     def write(batch: Batch, results: list[Tensor], wait: Callable[[], None], sampled: bool) -> None:
         wait()

@@ -82,7 +82,7 @@ def project_file(
         raise ValueError(f"the vectors in {source} are {data.width} wide, but the operator takes {layer.in_features}")
     metadata = operator_file.describe(layer) | {"operator_sha256": operator_file.checksum(layer.state_dict())}
     metadata["normalized"] = str(normalize).lower()
-    operator = save_operator and _operator_to_save(Path(save_operator), Path(source), target, force, metadata)
+    operator = _operator_to_save(Path(save_operator), Path(source), target, force, metadata) if save_operator else None
     if len({repr(value) for value in ranks.gather((metadata, data.rows))}) > 1:
         raise ValueError("the ranks have different operators or inputs; give every rank the same seed and files")
 

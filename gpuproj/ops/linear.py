@@ -92,7 +92,7 @@ def needs_standard_ops() -> bool:
 
 
 def never_compiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """``function``, hidden from torch.compile. Hiding imports the compiler, which is slow, so only once it is in use."""
+    """``function``, hidden from torch.compile. Hiding imports the slow compiler, so only once it is in use."""
     return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
 
 

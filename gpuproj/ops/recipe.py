@@ -41,7 +41,7 @@ class Recipe:
 
     def matrix(self, tensors: Sequence[Tensor]) -> structures.Matrix:
         """The matrix of the tensors that follow the spec, unchecked."""
-        named = dict(zip(self.buffers, tensors, strict=True))
+        named: dict[str, Any] = dict(zip(self.buffers, tensors, strict=True))
         return STRUCTURES[self.structure](device=tensors[0].device, **self.fields, **named)
 
     def check_form(self, name: str, tensor: Tensor) -> None:

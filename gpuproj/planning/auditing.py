@@ -75,7 +75,8 @@ class Audit:
         rows += [(f"recall@{self.neighbors}", self.recall or "too few rows", None)]
         rows += [(f"dispersion v, {name}", value, None) for name, value in self.dispersion.items()]
         rows += [("distortion bound, 99%", None, self.guarantee)] if self.guarantee else []
-        counts = f"{self.sampled_rows:,} of {self.rows:,} rows; {self.pairs:,} pairs, and {self.duplicate_pairs:,} duplicates left out"
+        counts = f"{self.sampled_rows:,} of {self.rows:,} rows; {self.pairs:,} pairs"
+        counts += f", and {self.duplicate_pairs:,} duplicates left out" if self.duplicate_pairs else ""
         lines = [self.layer, counts, "", table(["figure", "on your data", "theory"], rows)]
         return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
 

@@ -43,7 +43,7 @@ class Neighbors:
 
 
 def _smallest(scores: Tensor, k: int) -> Tensor:
-    """As ``topk``, several times faster: the k smallest lie in the k chunks with the smallest minima, or past them all."""
+    """A faster ``topk``: the k smallest lie in the k chunks with the smallest minima, or past the last chunk."""
     (rows, n), chunks = scores.shape, scores.shape[1] // CHUNK
     if chunks <= k:
         return scores.topk(k, largest=False).indices

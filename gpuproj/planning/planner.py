@@ -115,7 +115,7 @@ class Plan(Candidate):
 
 
 def _plain(figure: Figure | None) -> dict[str, Any] | None:
-    return figure and dataclasses.asdict(figure)
+    return dataclasses.asdict(figure) if figure else None
 
 
 def plan(

@@ -80,7 +80,7 @@ class GradientSketch(SeededModule):
 
     def extra_repr(self) -> str:
         values = sum(map(math.prod, self.shapes.values()))
-        return f"{values} values in {len(self.shapes)} tensors, out_features={self.out_features}, s={self.s}, seed={self.seed}"
+        return f"values={values}, out_features={self.out_features}, s={self.s}, seed={self.seed}"
 
 
 def _checked_shape(name: str, shape: Sequence[int]) -> tuple[int, ...]:

@@ -50,7 +50,7 @@ def _groupings() -> np.ndarray:
 
 
 def sparse_jl_moment_norms(m: int, s: int, v: float) -> np.ndarray:
-    """For r = 2, 4, ..., 64, an upper bound on ``E[(‖Ax‖² - 1)^r] ^ (1/r)``. The proof is in docs/sparse-jl-bound.md."""
+    """For r = 2, 4, ..., 64, a bound on ``E[(‖Ax‖² - 1)^r] ^ (1/r)``. The proof is in docs/sparse-jl-bound.md."""
     p, orders = s / m, np.arange(MAX_ORDER + 1)
     unit = max(v * v, p * math.sqrt(m))  # measuring in this unit keeps high powers within fp64
     weights = ((p / unit) ** orders) * ((v * v / unit) ** orders)[np.maximum(orders[:, None] - orders, 0)]

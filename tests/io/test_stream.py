@@ -179,7 +179,8 @@ source.MAX_BATCH_ROWS = 16
 dist.init_process_group("gloo")
 for path, suffix in {jobs}:
     done = []
-    gpuproj.project_file(path, "two." + suffix, gpuproj.make("rotation", 45, 12, seed=1), group=dist.group.WORLD, progress=lambda *r: done.append(r))
+    layer = gpuproj.make("rotation", 45, 12, seed=1)
+    gpuproj.project_file(path, "two." + suffix, layer, group=dist.group.WORLD, progress=lambda *r: done.append(r))
     assert 0 < done[-1][0] < 100
 dist.destroy_process_group()
 """

@@ -75,6 +75,10 @@ def test_files_as_people_save_them(form):
     assert read(READABLE[form]) == (X.tolist(), [NAMES])
 
 
+def test_a_space_after_every_comma_is_no_part_of_a_text():
+    assert read("e0, e1, name\n0.5, 1.5, a\n2.5, 3.5,  b\n")[1] == [["a", " b"]]
+
+
 def test_gzip():
     assert read(gzip.compress(table().encode()), "in.csv.gz") == (X.tolist(), [NAMES])
 
@@ -150,6 +154,7 @@ def test_several_list_columns():
         (table().replace("-7.75", ""), "row 1 .*holds a null"),
         (table(header="").replace("0.5,-1.25,3.1e-05,2.0", ",,,"), "row 0 .*holds a null"),
         (table(header="").replace("-1.25", "oops"), "row 0 .*'oops', which is not a number"),
+        ("(0.5),1.5,2.5\n(1.5),2.5,3.5\n0.25,3.5,4.5\n", "column '1'.*--features"),
         (table(";", ",").replace("-7,75", "-7.75"), "row 1 .*--decimal"),
         (listed().replace("-7.75, ", ""), "row 1 .*3 numbers, not 4"),
         (listed() + 'z,"[0.5, 1.5\nw,1\n', "line 4 opens a quote"),

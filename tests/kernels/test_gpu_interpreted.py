@@ -48,7 +48,7 @@ def addresses_of(tensor):
 
 @pytest.fixture
 def watch(monkeypatch):
-    """``with watch(device) as launches`` records every access, and checks bounds and that each output is written once."""
+    """``with watch(device) as launches`` records accesses, and checks bounds and that each output is written once."""
     launches = []
 
     def recording(name, accesses, mask_position):

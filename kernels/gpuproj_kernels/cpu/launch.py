@@ -88,7 +88,7 @@ class Launcher:
 
 
 def new_output(like: Tensor, rows: int, outputs: int) -> Tensor:
-    """In huge pages, as NumPy asks for too: faulting a fresh output in 4 KB at a time can cost more than computing it."""
+    """In huge pages, as in NumPy: faulting a fresh output in 4 KB at a time can cost more than computing it."""
     y = like.new_empty(rows, outputs)
     if rows * outputs >= HUGE_OUTPUT and _libc is not None:
         skip = -y.data_ptr() % mmap.PAGESIZE

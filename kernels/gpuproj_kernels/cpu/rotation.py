@@ -31,9 +31,10 @@ def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
     if matrix.transposed:
         signs[steps[steps[:, 0] == FOLD, 1]] *= -1
     steps[:, 1] *= signs.shape[1]
-    fields = row_fields(matrix, matrix.width) | {"width": matrix.width, "head": matrix.head, "signs": signs}
+    fields = row_fields(matrix, matrix.width)
+    fields.update(width=matrix.width, head=matrix.head, signs=signs, steps=steps, step_count=len(steps))
     scratch = (matrix.width + 2 * LANES) * real_bytes(dtype)
-    launcher = Launcher(rotation_rows, dtype, scratch, **fields, steps=steps, step_count=len(steps))
+    launcher = Launcher(rotation_rows, dtype, scratch, **fields)
     m, cycles = matrix.outputs, transform_cycles(matrix.head) * int((steps[:, 0] == TRANSFORM).sum()) + matrix.height
     return lambda x: launcher.multiply(x, m, x.shape[0], x.shape[0] * cycles)
 

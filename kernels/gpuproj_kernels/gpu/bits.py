@@ -123,7 +123,9 @@ def prepare(matrix: Discrete, dtype: torch.dtype) -> Product:
             device.launch(
                 bit_matmul,
                 ceil_div(len(x), tile_rows) * shares * ceil_div(m, block),
-                *(x, y, words),
+                x,
+                y,
+                words,
                 rows=len(x),
                 **row_stride(x),
                 span=span,

@@ -43,7 +43,7 @@ class Device:
         limit = min(255, REGISTERS // (programs * warps * self.warp_size))
         return {"num_warps": warps} if self.rocm else {"num_warps": warps, "maxnreg": limit}
 
-    def launch(self, kernel: Any, programs: int, x: Tensor, *arguments: Any, **constants: Any) -> None:
+    def launch(self, kernel: Any, programs: int, x: Tensor, /, *arguments: Any, **constants: Any) -> None:
         """Start ``kernel`` on x's device and that device's current stream. Only the first grid axis is unlimited."""
         if programs > MAX_GRID:
             raise ValueError(f"this batch needs {programs} programs, above a grid's {MAX_GRID}; split the batch")

@@ -150,7 +150,11 @@ def prepare(matrix: Discrete, dtype: torch.dtype, on_chip: bool = True) -> Produ
         device.launch(
             gather_sum,
             tiles * splits,
-            *(x, y, entries, starts, bias),
+            x,
+            y,
+            entries,
+            starts,
+            bias,
             rows=len(x),
             **row_stride(x),
             splits=splits,

@@ -59,7 +59,7 @@ class _Driver:
 class _Compiler(Device):
     results: list[Compiled] = field(default_factory=list)
 
-    def launch(self, kernel: Any, programs: int, x: Tensor, *arguments: Any, **constants: Any) -> None:
+    def launch(self, kernel: Any, programs: int, x: Tensor, /, *arguments: Any, **constants: Any) -> None:
         binary = kernel.warmup(x, *arguments, grid=(programs,), **constants)
         found = (_read_rocm if self.rocm else _read_cuda)(binary.asm)
         self.results.append(
@@ -120,7 +120,7 @@ def problems(binary: Compiled, architecture: str) -> list[str]:
 
 
 def _input_load_bytes(layouts: str, itemsize: int) -> int:
-    """How many consecutive bytes of x a thread loads at once, from the layout that Triton gave the first load of x's type."""
+    """The consecutive bytes of x that a thread loads, from the layout of the first load of x's type."""
     element = {2: "b?f16", 4: "f32", 8: "f64"}[itemsize]
     load = re.search(
         rf"(?:tt\.load|async_copy_global_to_local|buffer_load).*?(?:ptr<{element}>|x{element}), (#\w+)>", layouts

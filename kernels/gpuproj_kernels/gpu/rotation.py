@@ -78,7 +78,9 @@ def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
         device.launch(
             rotate,
             ceil_div(len(x), tile_rows),
-            *(x, y, matrix.signs),
+            x,
+            y,
+            matrix.signs,
             input_slots=slots if matrix.transposed else None,
             output_slots=None if matrix.transposed else slots,
             rows=len(x),

@@ -79,7 +79,8 @@ def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
     device.launch(
         sketch_segments,
         programs * segments,
-        *(x, partials),
+        x,
+        partials,
         rows=rows,
         stride=x.stride(0),
         position=position,

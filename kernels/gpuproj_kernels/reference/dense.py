@@ -17,7 +17,7 @@ def prepare(matrix: Dense, dtype: torch.dtype) -> Product:
     entries, library = weight(matrix), "cuda" if matrix.device.type == "cuda" else "mkldnn"
 
     def product(x: Tensor) -> Tensor:
-        # The user may have let torch multiply fp32 as TF32 or bf16. The public property costs more than a small product.
+        # The user may have let torch multiply fp32 as TF32 or bf16. The public property is too slow to ask.
         if dtype == torch.float64 or torch._C._get_fp32_precision_getter(library, "matmul") in ("tf32", "bf16"):
             return F.linear(x.double(), entries.double()).to(dtype)
         return F.linear(x, entries) if dtype == torch.float32 else F.linear(x.float(), entries).to(dtype)

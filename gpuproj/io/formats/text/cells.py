@@ -58,5 +58,7 @@ def vector_length(cell: str, bare: bool = True) -> int:
     if cell[:1] + cell[-1:] not in BRACKETS and not (bare and cell.count(".") > 1 and not is_number(cell)):
         return 0
     parts = vector_parts(cell)
+    if cell[0] == "(" and len(parts) == 1:  # an accountant's negative number
+        return 0
     some = parts[:16]
     return len(parts) if parts and 2 * sum(map(is_number, some)) > len(some) and is_number(parts[0]) else 0

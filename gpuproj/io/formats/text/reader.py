@@ -39,12 +39,14 @@ class TextSource(Source):
         with _naming(path):
             self._roles = found = roles.assign(path, replace(dialect, sample=sample), options)
         super().__init__(path, rows, found.width, torch.float32)
+        spaced = dialect.width > 1 and all(text[:1] == " " for row in sample for text in row[1:])
+        self._padding = " " * spaced  # then ", " is the delimiter, and the space is no part of a text
         self._features = operator.itemgetter(*found.features, found.features[0])  # a tuple even for one column
         if dialect.promised_rows not in (None, self.rows):
             problem = "is missing: the file is truncated" if self.rows < (dialect.promised_rows or 0) else "is too many"
             row = min(self.rows, dialect.promised_rows or 0)
             raise ValueError(
-                f"{row_name(path, row)} {problem}; its header claims {dialect.promised_rows} rows and it has {self.rows}"
+                f"{row_name(path, row)} {problem}; its header claims {dialect.promised_rows} rows, not {self.rows}"
             )
         names = dialect.header or [
             "token" if dialect.delimiter == SPACE and not i else "" for i in range(dialect.width)
@@ -93,7 +95,7 @@ class TextSource(Source):
                     continue
                 if gap and not self._options.skip_empty:
                     raise ValueError(
-                        f"{row_name(self.path, row)}, line {gap}, is null: its cells are empty; to skip such lines pass --skip-empty"
+                        f"{row_name(self.path, row)}, line {gap}, is null; to skip empty rows pass --skip-empty"
                     )
                 if len(record.cells) != dialect.width:
                     hint = "; to skip a title pass --skip-rows" if not row else ""
@@ -109,12 +111,13 @@ class TextSource(Source):
     def batches(self, start: int, stop: int, size: int) -> Iterator[Batch]:
         records = itertools.islice(self._records(), start, stop)
         for first in range(start, stop, size):
-            values, lines = np.empty((min(size, stop - first), self.width)), []
+            values = np.empty((min(size, stop - first), self.width))
+            lines: list[int] = []
             batch = Batch(first, torch.from_numpy(values), [[] for _ in self._roles.kept], lines)
             for record in itertools.islice(records, len(values)):
                 lines.append(record.line)
                 for column, index in zip(batch.kept, self._roles.kept, strict=True):
-                    column.append(record.cells[index])
+                    column.append(record.cells[index].removeprefix(self._padding if index else ""))
                 try:
                     values[len(lines) - 1] = self._numbers(record.cells)
                 except ValueError as error:

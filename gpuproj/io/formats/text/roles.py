@@ -12,7 +12,8 @@ from gpuproj.io.formats.text.records import SPACE
 from gpuproj.io.source import ReadOptions, choose
 
 _ID_NAME = re.compile(
-    r"(?i:|#|unnamed: \d+|__index_level_\d+__|level_\d+|ids?|idx|index|key|row|rowid|label|class|target|.*[ _.-](?:id|idx|index))"
+    r"(?i:|#|unnamed: \d+|__index_level_\d+__|level_\d+"
+    r"|ids?|idx|index|key|row|rowid|label|class|target|.*[ _.-](?:id|idx|index))"
     r"|.*[a-z]I[dD]"
 )
 
@@ -51,7 +52,7 @@ class _Table:
         return all(_is_integer(text) for text in self.numbers[index])
 
     def numeric(self, index: int) -> bool:
-        """A few bad cells among decimals are errors to report. A few words among integers make it a column of tokens."""
+        """Bad cells among decimals are errors to report. Words among integers make it a column of tokens."""
         filled, numbers = len(self.filled[index]), len(self.numbers[index])
         return numbers > 0 and (numbers == filled or (2 * numbers >= filled and not self.whole(index)))
 
@@ -128,19 +129,19 @@ def _number_columns(table: _Table, kept: set[int]) -> list[int]:
             i for i in free if i not in named_ids and i not in features and _mostly_numbers(table, i)
         ]
     if doubtful:
-        index = doubtful[0]
+        label, examples = table.label(doubtful[0]), ", ".join(table.columns[doubtful[0]][:3])
         raise ValueError(
-            f"column {table.label(index)!r} ({', '.join(table.columns[index][:3])}, ...) may be an id or a label, or a feature; "
-            f"pass --keep {table.label(index)!r} to pass it through, or --features FIRST:LAST to say what to project"
+            f"column {label!r} ({examples}, ...) may be an id or a label, or a feature; "
+            f"give --keep {label!r} to pass it through, or --features FIRST:LAST to say what to project"
         )
     return features
 
 
 def _mostly_numbers(table: _Table, index: int) -> bool:
-    """A column of integers with a bad cell, or of nothing but missing values, beside the features."""
+    """A column beside the features that may be one of them, spoiled by bad cells or missing values."""
     if not table.filled[index]:
         return any(table.columns[index])
-    return len(table.numbers[index]) > 0.8 * len(table.filled[index])
+    return len(table.numbers[index]) > (0.8 if table.whole(index) else 0.2) * len(table.filled[index])
 
 
 def _like_ids(table: _Table, numeric: list[int]) -> list[int]:
