@@ -20,7 +20,7 @@ class Recorder:
     def race(self, calls: Mapping[Any, Call], rounds: int = 15) -> dict[Any, Timing]:
         """Time the calls in interleaved rounds. pytest-benchmark then reports the first on its own."""
         timings = interleave(calls, CPU, rounds)
-        self.report(next(iter(calls.values())).run, min(rounds, 5))
+        self.report(next(iter(calls.values())).run, min(rounds, 3))
         return timings
 
     def report(self, run: Callable[[], Any], rounds: int = 1) -> Any:

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import gpuproj
+from bench import data
 from bench.recording import Recorder
 from gpuproj import theory
 from gpuproj.benchmark.timing import Call, Spread
@@ -64,6 +65,13 @@ def test_sketch_against_reading(record: Recorder, m: int) -> None:
     record.note(
         f"GradientSketch, 10⁸ → {m}", "time / reading x", timings["read"].speedup_over(timings["sketch"]), at_most=6
     )
+
+
+@pytest.mark.parametrize("target", [{"eps": 0.1}, {"recall": 0.8}], ids=str)
+def test_plan(record: Recorder, data_folder: Path, target: dict[str, float]) -> None:
+    x, _ = data.wordllama(data_folder)
+    timing = record.race({"": Call(lambda: gpuproj.plan(x, **target))}, 1)[""]
+    record.note(f"plan for {next(iter(target))}, 32000 × 256", "one warm call", timing.median, " s", at_most=10)
 
 
 def test_tail_bounds(record: Recorder) -> None:

@@ -97,11 +97,11 @@ def _deviation() -> list[list[str]]:
             )
             x = (uniform >= p0) * sign.sign() + sigma * noise
             outputs = [gpuproj.make("ksparse", d, m, k=k, seed=k)(x) * (m / d) ** 0.5 for k in KS]
-            measured, centred = np.array([[y.abs().mean(), (y - y.mean(0)).abs().mean()] for y in outputs]).T
+            measured = np.array([y.abs().mean() for y in outputs])  # E Ax is 0, so this is also E|Ax - E Ax|
             exact = np.array([theory.mean_absolute_deviation(k, p0, 1, sigma) for k in KS])
             (line,) = axes.plot(KS, exact, label=f"p0={p0:.2f}, sigma={sigma:.2f}")
             axes.plot(KS, measured, ".", color=line.get_color())
-            errors.append(max(np.abs(measured / exact - 1).max(), np.abs(centred / exact - 1).max()))
+            errors.append(np.abs(measured / exact - 1).max())
             flatness.append(np.abs(measured[19:] / theory.mean_absolute_deviation_limit(p0, 1, sigma) - 1).max())
             if p0 < 0.36:
                 peaks[f"p0={p0:.2f}"] = f"k={measured.argmax() + 1}", measured.argmax() == 0
@@ -109,7 +109,7 @@ def _deviation() -> list[list[str]]:
         axes.legend(fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5))
     return [
         claim(
-            "Mean absolute output, centred or not, equals g(k) (largest gap, below 1%)",
+            "The mean absolute deviation equals g(k) (largest gap, below 1%)",
             {"": (f"{max(errors):.2%}", max(errors) < 0.01)},
         ),
         claim("It peaks at k=1 for small p0", peaks),

@@ -1,7 +1,6 @@
 """Whether ``plan`` keeps its promise. It sees half of a data set; the other half, with new seeds, is the judge."""
 
 import functools
-import time
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import gpuproj
 from bench import data
 from gpuproj.theory.dimensions import least
 
-PAGE, HEADER = "planning.md", ["data", "target", "plan", "seeds that met it", "least m", "m / least", "time"]
+PAGE, HEADER = "planning.md", ["data", "target", "plan", "seeds that met it", "least m", "m / least"]
 TARGETS = [{"eps": 0.1}, {"eps": 0.25}, {"recall": 0.5}, {"recall": 0.8}]
 SEEDS, PAIR_ROWS, QUERIES = 30, 1000, 500
 
@@ -54,16 +53,15 @@ class _Judge:
 
 
 def _row(seen: Any, fresh: Tensor, target: dict[str, float]) -> list[str]:
-    start = time.perf_counter()
     best = gpuproj.plan(seen, **target)
-    seconds, judge, m = time.perf_counter() - start, _Judge(fresh, target), best.out_features
+    judge, m = _Judge(fresh, target), best.out_features
     enough, step = functools.partial(judge.successes, best.method, give_up=True), max(1, m // 60)
     smallest = step * least(
         lambda steps: steps * step >= fresh.shape[1] or enough(steps * step) > 0, m // step // 2, 2 * m // step
     )
     goal = " ".join(f"{name}={value}" for name, value in target.items())
     met = f"{judge.successes(best.method, m)} of {SEEDS}"
-    return [goal, f"{best.method}, m={m}", met, str(smallest), f"{m / smallest:.2f}", f"{seconds:.1f} s"]
+    return [goal, f"{best.method}, m={m}", met, str(smallest), f"{m / smallest:.2f}"]
 
 
 def run(folder: Path) -> list[list[str]]:
@@ -71,21 +69,5 @@ def run(folder: Path) -> list[list[str]]:
     for name, load in data.SETS.items():
         x, _ = load(folder)
         seen, fresh = np.array_split(np.random.default_rng(1).permutation(x.shape[0] // 2 * 2), 2)
-        gpuproj.plan(x[seen[:100]], eps=0.5)  # compiles the kernels
         rows += [[name, *_row(x[seen], torch.from_numpy(data.dense_rows(x, fresh)), target)] for target in TARGETS]
-    whole, _ = data.wordllama(folder)
-    for target in ({"eps": 0.1}, {"recall": 0.8}):
-        start, best = time.perf_counter(), gpuproj.plan(whole, **target)
-        goal = " ".join(f"{name}={value}" for name, value in target.items())
-        rows.append(
-            [
-                "wordllama, whole",
-                goal,
-                f"{best.method}, m={best.out_features}",
-                "",
-                "",
-                "",
-                f"{time.perf_counter() - start:.1f} s",
-            ]
-        )
     return rows
