@@ -73,7 +73,7 @@ def run(folder: Path) -> list[list[str]]:
                 if label == "published":
                     fit = np.corrcoef(np.log(COUNTS), widths)[0, 1] ** 2
                     growth[name] = f"{fit:.3f}", fit > 0.98
-            confidence.set(xscale="log", xlabel=f"eps (m={m}, s={s})", ylabel="confidence")
+            confidence.set(xlim=(0, None), xlabel=f"eps (m={m}, s={s})", ylabel="confidence")
             sparsity.set(yscale="log", xlabel=f"eps (m={m}, delta={DELTA})", ylabel="least s")
             dimension.set(xlabel=f"points (p=0.1, eps={EPS})", ylabel="least m")
             safe[name] = (
