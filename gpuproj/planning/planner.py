@@ -14,7 +14,7 @@ from torch import Tensor
 from gpuproj import arguments, theory
 from gpuproj.planning import sample as sampling
 from gpuproj.planning.figures import Figure
-from gpuproj.planning.search import CONFIRMATIONS, Search
+from gpuproj.planning.search import Search
 from gpuproj.planning.targets import Distortion, Recall, Target
 from gpuproj.projections import Projection, make
 from gpuproj.projections.seeded import Device
@@ -97,7 +97,7 @@ class Plan(Candidate):
         if self.reduces:
             lines += [
                 f"Use {self.method}, {self.in_features} → {self.out_features}.",
-                f"On held-out rows the median of {CONFIRMATIONS} new seeds gave {self.achieved}; "
+                f"On held-out rows the median new seed gave {self.achieved}; "
                 f"the share that met the target was {self.success_rate}.",
             ]
             rows = [

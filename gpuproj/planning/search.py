@@ -14,9 +14,11 @@ from gpuproj.theory.moments import Moments
 
 TRIALS = (3, 3, 3, 12)  # seeds at each step of the search; the last also gives the spread
 MARGIN = 2.2  # standard deviations of error to leave: about 1 seed in 50 then misses
-DRIFT = 0.02  # allowance for future rows that differ from the sample, as a share of the error
-CONFIRMATIONS, ALLOWED_MISSES = 20, 1
-GROWTH = 0.96  # of the noise, after a failed confirmation
+# Where the error varies much with the seed, that margin is both uncertain and costly. More seeds are then tried,
+# and the margin is capped just above the error that 9 seeds in 10 stay below.
+WIDE_SPREAD, EXTRA_TRIALS, CAP = 0.06, 48, 1.05
+CONFIRMATIONS = 20  # one miss is allowed; after more, as many seeds again are tried, and 9 in 10 of all must succeed
+GROWTH = 0.97  # of the noise, after a failed confirmation
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,12 @@ class Search:
         m = self._width(method, self.target.first_noise())
         for trials in TRIALS:
             errors = self._errors(method, m, trials, held_out=False)
-            mean = max(errors.mean(), 1e-12)
-            spread = math.hypot(errors.std(ddof=1) / mean, DRIFT)
-            change = self.target.goal / (mean * (1 + MARGIN * spread))
+            if trials == TRIALS[-1] and errors.std() > WIDE_SPREAD * errors.mean():
+                errors = np.append(errors, self._errors(method, m, EXTRA_TRIALS, held_out=False))
+            high = errors.mean() + MARGIN * math.hypot(errors.std(ddof=1), self.target.drift * errors.mean())
+            if len(errors) > EXTRA_TRIALS:
+                high = min(high, CAP * np.quantile(errors, 0.9))
+            change = self.target.goal / max(high, 1e-12)
             m = self._width(method, self.noise(method, m) * min(max(change, 0.2), 5))
         return m
 
@@ -68,9 +73,11 @@ class Search:
         growth = GROWTH
         while True:
             errors = self._errors(method, m, CONFIRMATIONS, held_out=True)
-            if (errors > self.target.goal).sum() <= ALLOWED_MISSES:
+            if 1 < (errors > self.target.goal).sum() <= CONFIRMATIONS // 5:
+                errors = np.append(errors, self._errors(method, m, CONFIRMATIONS, held_out=True))
+            if (errors > self.target.goal).mean() <= 0.1:
                 return Confirmed(method, m, errors, self.noise(method, m))
             if m == self.width - 1:
                 return None
-            change = min(growth, self.target.goal / np.sort(errors)[-1 - ALLOWED_MISSES])
+            change = min(growth, self.target.goal / max(np.quantile(errors, 0.9), 1e-12))
             m, growth = max(m + 1, self._width(method, self.noise(method, m) * change)), growth * GROWTH

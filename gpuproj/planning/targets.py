@@ -19,6 +19,8 @@ class Target(Protocol):
     description: str
     goal: float
     """The largest error that meets the target."""
+    drift: float
+    """How far, as a share, the error on a user's next rows may differ from the sample's: a standard deviation."""
     pairs: Pairs
     """Pairs from the rows that the search may use."""
 
@@ -44,6 +46,7 @@ class Distortion:
     """A share ``coverage`` of pairs within 1 ± eps. The error is that quantile of the distortion."""
 
     ROWS, ROWS_PER_TRIAL = 32768, 4096
+    drift = 0.02
 
     def __init__(self, sample: Sample, eps: float, coverage: float) -> None:
         self.goal, self.coverage = eps, coverage
@@ -83,6 +86,7 @@ class Recall:
     """A share ``recall`` of each row's nearest neighbours kept. The error is minus its logarithm."""
 
     ROWS, QUERIES, QUERIES_PER_TRIAL = 65536, 1536, 384
+    drift = 0.04  # both the queries and their neighbours change
 
     def __init__(self, sample: Sample, recall: float, neighbors: int) -> None:
         self.goal = -math.log(recall)

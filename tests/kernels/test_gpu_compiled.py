@@ -8,11 +8,23 @@ from tests.support import needs_triton, python
 
 pytestmark = needs_triton
 SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 227, "sm_120": 99, "gfx942": 64}
+# A binary takes a second to compile, so the dtypes are spread over the targets. `gpuproj doctor --compile` does all.
+OTHER_DTYPES = {
+    "sm_75": ["float16"],
+    "sm_80": ["float16", "bfloat16", "float64"],
+    "sm_86": ["float64"],
+    "sm_90": ["bfloat16"],
+    "sm_100": ["bfloat16"],
+    "sm_120": ["float16"],
+    "gfx942": ["bfloat16"],
+}
 
 
 @pytest.mark.parametrize("architecture", SHARED_KIB)
 def test_every_chosen_variant_is_sound(architecture):
-    done = python("-m", "gpuproj", "doctor", "--compile", architecture, "--json", check=False)
+    dtypes = ["float32", *OTHER_DTYPES[architecture]]
+    flags = [f"--dtype={dtype}" for dtype in dtypes]
+    done = python("-m", "gpuproj", "doctor", "--compile", architecture, "--json", *flags, check=False)
     assert done.stdout, done.stderr
     kernels = json.loads(done.stdout)["kernels"]
     assert [(kernel["case"], kernel["dtype"], kernel["problems"]) for kernel in kernels if kernel["problems"]] == []
@@ -24,7 +36,7 @@ def test_every_chosen_variant_is_sound(architecture):
         "rotate",
         "sketch_segments",
     }
-    assert {kernel["dtype"] for kernel in kernels} == {"float16", "bfloat16", "float32", "float64"}
+    assert {kernel["dtype"] for kernel in kernels} == set(dtypes)
     for kernel in kernels:
         assert kernel["registers"] > 0
         assert kernel["shared_bytes"] <= 1024 * SHARED_KIB[architecture]
