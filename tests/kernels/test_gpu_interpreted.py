@@ -95,7 +95,7 @@ def watch(monkeypatch):
         ("fixed", 1000, 100, {"c": 12}, "gather_sum"),
         ("bernoulli", 120, 100, {"p": 0.3}, "bit_matmul"),
         ("phd", 768, 128, {}, "hadamard_pass"),
-        ("phd", 32768, 2048, {}, "hadamard_pass"),
+        ("phd", 16384, 2048, {}, "hadamard_pass"),
         ("rotation", 768, 192, {}, "rotate"),
     ],
 )
@@ -174,6 +174,9 @@ def test_long_rows_take_the_fewest_passes(watch, monkeypatch):
         y = gpuproj.hadamard_transform(x)
     assert len(launches) == 2 * 3  # 256 × 16 × 2, with a middle pass in place
     assert_close(y, gpuproj.hadamard_transform(x.double()))
+    with watch() as launches:
+        gpuproj.make("phd", 32768, 2048, seed=0)(torch.ones(32768))
+    assert len(launches) == 1
     assert [len(hadamard._passes(2**power, torch.float32, A100)) for power in (15, 16, 24, 25)] == [1, 2, 2, 3]
 
 

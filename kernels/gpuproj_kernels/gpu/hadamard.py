@@ -126,9 +126,11 @@ def slots_of(rows: Tensor | None, size: int) -> Tensor | None:
     return upload(slots, rows.device)
 
 
-def _passes(size: int, dtype: torch.dtype, device: Device) -> list[dict[str, int]]:
+def _passes(size: int, dtype: torch.dtype, device: Device, scattered: bool = False) -> list[dict[str, int]]:
     """The fewest passes that cover ``size``. Among those, the first gets a tile that leaves room for other programs."""
     itemsize, largest = real_dtype(dtype).itemsize, largest_tile(dtype, device)
+    if scattered:  # the first pass then needs a register for each address too
+        largest = min(largest, LARGEST_TILE_BYTES // 2 // itemsize)
     if size <= largest:
         return [{"DONE": 1, "RADIX": size, "ROWS": max(1, SMALLEST_TILE // size)}]
     tile = min(largest, STRIDED_TILE_BYTES // itemsize)
@@ -148,8 +150,10 @@ def prepare(matrix: Hadamard, dtype: torch.dtype) -> Product:
     device, size, m = describe(matrix.device), matrix.size, matrix.outputs
     plain = dict.fromkeys(["input_signs", "input_slots", "output_signs", "output_slots", "kept"])
     sizes = {"INPUT_LIMIT": size, "OUTPUT_LIMIT": size, "OUTPUTS": size, "SIZE": size, "KEPT": 1}
-    passes: list[dict[str, Any]] = [plain | sizes | {"scale": 1.0} | tile for tile in _passes(size, dtype, device)]
-    first, last, slots = passes[0], passes[-1], slots_of(matrix.rows, size)
+    slots = slots_of(matrix.rows, size)
+    tiles = _passes(size, dtype, device, scattered=matrix.transposed and slots is not None)
+    passes: list[dict[str, Any]] = [plain | sizes | {"scale": 1.0} | tile for tile in tiles]
+    first, last = passes[0], passes[-1]
     last.update(scale=matrix.scale, OUTPUTS=m)
     if matrix.transposed:
         first.update(input_slots=slots)
