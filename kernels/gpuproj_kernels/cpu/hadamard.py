@@ -1,8 +1,8 @@
 """Hadamard: ``y = scale * hadamard(pad(x * signs))[:, rows]``, and its transpose.
 
 Each part owns whole rows. A row is read once into scratch, transformed there in cache, and only the kept
-outputs are written. The first pass does four stages inside each vector and four across 16 registers; later
-passes do up to four stages each.
+outputs are written. The first pass does the stages inside each register and those across RADIX registers; later
+passes do the stages across up to RADIX registers each.
 """
 
 from typing import Any
@@ -13,7 +13,9 @@ import torch
 from gpuproj_kernels.cpu.launch import Launcher, real_bytes
 from gpuproj_kernels.cpu.simd import (
     LANES,
+    REGISTER,
     Code,
+    Lanes,
     Plan,
     Pointer,
     at,
@@ -36,7 +38,8 @@ from gpuproj_kernels.cpu.simd import (
 from gpuproj_kernels.layouts import padded
 from gpuproj_kernels.structures import Hadamard, Product, Rotation, host
 
-FIRST_PASS = LANES * 16
+RADIX = REGISTER  # registers transformed together: half of those that x86 has
+FIRST_PASS = RADIX * REGISTER
 AHEAD = 4096  # the furthest that the input is prefetched: a whole long row would push the scratch out of the cache
 CACHED = 4096  # values transformed together while they are in the first-level cache
 
@@ -66,47 +69,63 @@ def prepare(matrix: Hadamard, dtype: torch.dtype) -> Product:
     return lambda x: launcher.multiply(x, m, x.shape[0], x.shape[0] * cycles)
 
 
-def _within(code: Code, vector: Any, distance: int) -> Any:
-    partner = code.shuffle(vector, vector, (lane ^ distance for lane in range(LANES)))
-    signs = constants(vector.type.element, (-1.0 if lane & distance else 1.0 for lane in range(LANES)))
-    return code.multiply_add(vector, signs, partner)
-
-
-def _stages(code: Code, vectors: list[Any], distances: tuple[int, ...]) -> list[Any]:
-    """The stages of these ``distances`` within each vector, then all the stages across the vectors."""
-    for distance in distances:
-        vectors = [_within(code, vector, distance) for vector in vectors]
+def _stages(code: Code, vectors: list[Any], within: int = 1) -> list[Any]:
+    """The stages inside each run of ``within`` lanes, then all the stages across the vectors."""
+    lanes, real = range(vectors[0].type.count), vectors[0].type.element
+    for distance in (1 << stage for stage in range(within.bit_length() - 1)):
+        signs = constants(real, (-1.0 if lane & distance else 1.0 for lane in lanes))
+        partners = [lane ^ distance for lane in lanes]
+        vectors = [code.multiply_add(vector, signs, code.shuffle(vector, vector, partners)) for vector in vectors]
     for _ in range(len(vectors).bit_length() - 1):
         pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
         vectors = [code.b.fadd(a, b) for a, b in pairs] + [code.b.fsub(a, b) for a, b in pairs]
     return vectors
 
 
-def _butterflies(count: int, distances: tuple[int, ...] = ()) -> Any:
-    """An intrinsic that applies ``_stages`` in place to ``count`` vectors ``step`` apart."""
+def _across(count: int) -> Any:
+    """An intrinsic that does the stages across ``count`` vectors ``step`` apart, in place."""
 
     @emits(nothing)
     def butterflies(code: Code, values: Any, step: Any) -> None:
-        places = [code.b.mul(step, step.type(index)) for index in range(count)]
-        vectors = _stages(code, [code.read(values, place) for place in places], distances)
-        for place, vector in zip(places, vectors, strict=True):
-            code.write(values, place, vector)
+        starts = [code.at(values, code.b.mul(step, step.type(index))) for index in range(count)]
+        for lane in range(0, LANES, REGISTER):
+            vectors = _stages(code, [code.read(start, lane, REGISTER) for start in starts])
+            for start, vector in zip(starts, vectors, strict=True):
+                code.write(start, lane, vector)
 
     return butterflies
 
 
-@emits(nothing)
-def _first_pass_of_input(code: Code, values: Any, x: Any, signs: Any) -> None:
-    """The first pass, taking its values from x and flipping their signs on the way."""
-    places = range(0, FIRST_PASS, LANES)
-    vectors = [code.negate_where(code.widen(code.read(x, i), code.types[1].dtype), code.read(signs, i)) for i in places]
-    for place, vector in zip(places, _stages(code, vectors, (1, 2, 4, 8)), strict=True):
+def _inside(run: int) -> Any:
+    """An intrinsic that transforms each ``run`` lanes of one vector, in place."""
+    return emits(nothing)(lambda code, values: code.write(values, 0, _stages(code, [code.read(values)], run)[0]))
+
+
+def _write_first_pass(code: Code, values: Any, source: Any, signs: Any = None, scale: Any = None) -> None:
+    places = range(0, FIRST_PASS, REGISTER)
+    vectors = [code.widen(code.read(source, place, REGISTER), code.types[1].dtype) for place in places]
+    if signs is not None:
+        factor = code.registers(scale)[0]
+        vectors = [
+            code.b.fmul(code.negate_where(vector, code.read(signs, place, REGISTER)), factor)
+            for place, vector in zip(places, vectors, strict=True)
+        ]
+    for place, vector in zip(places, _stages(code, vectors, REGISTER), strict=True):
         code.write(values, place, vector)
 
 
-_first_pass = _butterflies(16, (1, 2, 4, 8))
-_radix2, _radix4, _radix8, _radix16 = (_butterflies(count) for count in (2, 4, 8, 16))
-_within1, _within2, _within4, _within8 = (_butterflies(1, (distance,)) for distance in (1, 2, 4, 8))
+@emits(nothing)
+def _first_pass(code: Code, values: Any, source: Any) -> None:
+    _write_first_pass(code, values, source)
+
+
+@emits(nothing)
+def _signed_first_pass(code: Code, values: Any, source: Any, signs: Any, scale: Any) -> None:
+    _write_first_pass(code, values, source, signs, scale)
+
+
+_radix2, _radix4, _radix8, _radix16 = (_across(count) for count in (2, 4, 8, 16))
+_inside2, _inside4, _inside8, _inside16 = (_inside(run) for run in (2, 4, 8, 16))
 
 
 @jitted
@@ -114,48 +133,60 @@ def _combine(values: Pointer, done: int, size: int) -> None:
     """Finish the transform of ``size`` values whose pieces of ``done`` are already transformed."""
     while done < size:  # while loops, as a range with a variable step costs a division
         # Far-apart vectors share a cache set, and there are only eight ways.
-        radix = 16 if done <= FIRST_PASS else 8
+        radix = 16 if done <= 256 and (RADIX == 16 or 16 * done == size) else 8
         while done * radix > size:
             radix //= 2
         start = 0
         while start < size:
-            for i in range(start, start + done, LANES):
-                if radix == 16:
-                    _radix16(at(values, i), done)
-                elif radix == 8:
-                    _radix8(at(values, i), done)
-                elif radix == 4:
-                    _radix4(at(values, i), done)
-                else:
-                    _radix2(at(values, i), done)
+            piece = at(values, start)
+            if radix == 16:
+                for i in range(0, done, LANES):
+                    _radix16(at(piece, i), done)
+            elif radix == 8:
+                for i in range(0, done, LANES):
+                    _radix8(at(piece, i), done)
+            elif radix == 4:
+                for i in range(0, done, LANES):
+                    _radix4(at(piece, i), done)
+            else:
+                for i in range(0, done, LANES):
+                    _radix2(at(piece, i), done)
             start += done * radix
         done *= radix
 
 
 @jitted
-def transform(values: Pointer, size: int, begin: int, end: int, ahead: Pointer, wanted: int) -> None:
-    """Transform ``size`` values in place, meanwhile prefetching up to element ``wanted`` at ``ahead``.
+def transform(
+    values: Pointer, size: int, end: int, source: Pointer, direct: int, signs: int, scale: Lanes, ahead: Pointer
+) -> None:
+    """Transform ``size`` values in place, of which those from ``end`` on are zero. ``ahead`` is prefetched meanwhile.
 
-    Those before ``begin`` have had their first pass, and those from ``end`` on are zero and need none.
+    The first ``direct`` of them, a multiple of FIRST_PASS, are taken from ``source`` instead. If ``signs`` is not 0,
+    those are multiplied by the signs at that address and by ``scale``.
     """
     if size < FIRST_PASS:
         for i in range(0, size, LANES):
-            if size > 1:
-                _within1(at(values, i), 0)
-            if size > 2:
-                _within2(at(values, i), 0)
-            if size > 4:
-                _within4(at(values, i), 0)
-            if size > 8:
-                _within8(at(values, i), 0)
+            if size >= 16:
+                _inside16(at(values, i))
+            elif size == 8:
+                _inside8(values)
+            elif size == 4:
+                _inside4(values)
+            elif size == 2:
+                _inside2(values)
         _combine(values, LANES, size)
         return
     cached = min(size, CACHED)
-    for start in range(0, size, CACHED):
-        for i in range(max(start, begin), min(start + cached, end), FIRST_PASS):
-            for j in range(i, min(i + FIRST_PASS, wanted), LANES):
-                prefetch(ahead, j)
-            _first_pass(at(values, i), LANES)
+    for start in range(0, end, CACHED):
+        for i in range(start, min(start + cached, end), FIRST_PASS):
+            for j in range(0, FIRST_PASS, LANES):
+                prefetch(ahead, i + j)
+            if i >= direct:
+                _first_pass(at(values, i), at(values, i))
+            elif signs:
+                _signed_first_pass(at(values, i), at(source, i), pointer(signs + i, np.int8), scale)
+            else:
+                _first_pass(at(values, i), at(source, i))
         _combine(at(values, start), FIRST_PASS, cached)
     _combine(values, cached, size)
 
@@ -194,15 +225,11 @@ def write_row(plan: Plan, values: Pointer, y: Pointer, signs: int) -> None:
 
 def hadamard_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
     values, signs = reals(scratch, x), 0 if plan.transposed else plan.signs
-    direct = plan.inputs - plan.inputs % FIRST_PASS if signs else 0
+    end = plan.size if plan.transposed and plan.rows else plan.inputs
+    direct = 0 if plan.transposed and plan.rows else end - end % FIRST_PASS
+    ahead = stride if plan.inputs <= AHEAD else AHEAD
     for row in range(n * part // parts, n * (part + 1) // parts):
         source = at(x, row * stride)
-        for i in range(0, direct, FIRST_PASS):
-            for j in range(i, i + FIRST_PASS, LANES):
-                prefetch(source, min(stride, AHEAD) + j)
-            _first_pass_of_input(at(values, i), at(source, i), pointer(signs + i, np.int8))
         read_row(plan, source, values, direct, plan.size, signs)
-        transform(
-            values, plan.size, direct, plan.size if plan.transposed else plan.inputs, at(source, stride), plan.inputs
-        )
+        transform(values, plan.size, end, source, direct, signs, splat(x, 1), at(source, ahead))
         write_row(plan, values, at(y, row * plan.outputs), plan.signs if plan.transposed else 0)

@@ -18,7 +18,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
+from gpuproj_kernels.cpu.compiler import has_avx512
+
 LANES = 16
+# Unrolled code that keeps many values alive works on this many lanes at a time, or it would spill them. It is one
+# register of fp32, or two on NEON, which has twice as many as AVX2.
+REGISTER = 16 if has_avx512() else 8
 ELEMENTS = {
     torch.float32: types.float32,
     torch.float64: types.float64,
@@ -69,12 +74,13 @@ def emits(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def wide(element: Any) -> Any:
-    return ir.VectorType(element, LANES)
+def wide(element: Any, lanes: int = LANES) -> Any:
+    return ir.VectorType(element, lanes)
 
 
 def constants(kind: Any, values: Any) -> Any:
-    return ir.Constant(wide(kind), list(values))
+    values = list(values)
+    return ir.Constant(wide(kind, len(values)), values)
 
 
 def real_of(element: Any) -> Any:
@@ -104,9 +110,10 @@ class Code:
     def at(self, pointer: Any, index: Any) -> Any:
         return self.b.gep(pointer, [I64(index) if isinstance(index, int) else index])
 
-    def read(self, pointer: Any, index: Any = 0) -> Any:
-        """16 raw elements."""
-        return self.b.load(self.b.bitcast(self.at(pointer, index), wide(pointer.type.pointee).as_pointer()), align=1)
+    def read(self, pointer: Any, index: Any = 0, lanes: int = LANES) -> Any:
+        """Raw elements."""
+        kind = wide(pointer.type.pointee, lanes)
+        return self.b.load(self.b.bitcast(self.at(pointer, index), kind.as_pointer()), align=1)
 
     def write(self, pointer: Any, index: Any, value: Any) -> None:
         self.b.store(value, self.b.bitcast(self.at(pointer, index), value.type.as_pointer()), align=1)
@@ -114,9 +121,9 @@ class Code:
     def shuffle(self, a: Any, b: Any, lanes: Any) -> Any:
         return self.b.shuffle_vector(a, b, constants(I32, lanes))
 
-    def splat(self, value: Any) -> Any:
+    def splat(self, value: Any, lanes: int = LANES) -> Any:
         one = self.b.insert_element(ir.Constant(wide(value.type), ir.Undefined), value, I32(0))
-        return self.shuffle(one, one, [0] * LANES)
+        return self.shuffle(one, one, [0] * lanes)
 
     def convert(self, value: Any, kind: Any) -> Any:
         """Between fp32 and fp64, scalar or vector."""
@@ -127,30 +134,41 @@ class Code:
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         return self.b.fadd(self.b.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
+    def registers(self, vector: Any) -> list[Any]:
+        """A vector cut into pieces of REGISTER lanes."""
+        return [self.shuffle(vector, vector, range(start, start + REGISTER)) for start in range(0, LANES, REGISTER)]
+
+    def join(self, pieces: list[Any]) -> Any:
+        """One or two pieces as one vector."""
+        return pieces[0] if len(pieces) == 1 else self.shuffle(*pieces, range(2 * pieces[0].type.count))
+
     def widen(self, raw: Any, element: Any) -> Any:
+        b, lanes = self.b, raw.type.count
         if element == types.uint16:
-            return self.b.fpext(self.b.bitcast(raw, wide(ir.HalfType())), wide(ir.FloatType()))
+            return b.fpext(b.bitcast(raw, wide(ir.HalfType(), lanes)), wide(ir.FloatType(), lanes))
         if element == types.int16:
-            return self.b.bitcast(self.b.shl(self.b.zext(raw, wide(I32)), self.splat(I32(16))), wide(ir.FloatType()))
+            bits = b.shl(b.zext(raw, wide(I32, lanes)), self.splat(I32(16), lanes))
+            return b.bitcast(bits, wide(ir.FloatType(), lanes))
         return raw
 
     def narrow(self, value: Any, element: Any) -> Any:
-        b = self.b
+        b, lanes = self.b, value.type.count
         if element == types.uint16:
-            return b.bitcast(b.fptrunc(value, wide(ir.HalfType())), wide(I16))
+            return b.bitcast(b.fptrunc(value, wide(ir.HalfType(), lanes)), wide(I16, lanes))
         if element == types.int16:  # round to nearest, ties to even; the carry must not turn NaN into a number
-            bits, sixteen = b.bitcast(value, wide(I32)), self.splat(I32(16))
-            half = b.add(b.and_(b.lshr(bits, sixteen), self.splat(I32(1))), self.splat(I32(0x7FFF)))
-            rounded = b.select(b.fcmp_unordered("uno", value, value), self.splat(I32(0x7FC00000)), b.add(bits, half))
-            return b.trunc(b.lshr(rounded, sixteen), wide(I16))
+            one, sixteen, below_half, nan = (self.splat(I32(number), lanes) for number in (1, 16, 0x7FFF, 0x7FC00000))
+            bits = b.bitcast(value, wide(I32, lanes))
+            half = b.add(b.and_(b.lshr(bits, sixteen), one), below_half)
+            rounded = b.select(b.fcmp_unordered("uno", value, value), nan, b.add(bits, half))
+            return b.trunc(b.lshr(rounded, sixteen), wide(I16, lanes))
         return value
 
     def negate_where(self, value: Any, marks: Any) -> Any:
         """Negate the lanes whose integer in ``marks`` is negative."""
-        bits = 64 if value.type.element == ir.DoubleType() else 32
+        bits, lanes = 64 if value.type.element == ir.DoubleType() else 32, value.type.count
         integer = ir.IntType(bits)
-        signs = self.b.and_(self.b.sext(marks, wide(integer)), self.splat(integer(-(1 << bits - 1))))
-        return self.b.bitcast(self.b.xor(self.b.bitcast(value, wide(integer)), signs), value.type)
+        signs = self.b.and_(self.b.sext(marks, wide(integer, lanes)), self.splat(integer(-(1 << bits - 1)), lanes))
+        return self.b.bitcast(self.b.xor(self.b.bitcast(value, signs.type), signs), value.type)
 
     def first_lanes(self, count: Any) -> Any:
         return self.b.icmp_signed("<", constants(I32, range(LANES)), self.splat(self.b.trunc(count, I32)))

@@ -20,6 +20,7 @@ from gpuproj_kernels.cpu.simd import (
     I8,
     I64,
     LANES,
+    REGISTER,
     Code,
     Lanes,
     Plan,
@@ -80,11 +81,20 @@ def tasks(rows: int, outputs: int, block: int) -> int:
 
 
 def _transpose(code: Code, vectors: list[Any]) -> list[Any]:
-    for bit in (8, 4, 2, 1):
-        for i in (i for i in range(LANES) if not i & bit):
+    """A square of REGISTER lanes. Groups of four lanes move whole, then each is interleaved twice: on x86, every
+    shuffle is one instruction.
+    """
+    size = len(vectors)
+    lanes = range(size)
+    for bit in (bit for bit in (8, 4) if bit < size):
+        for i in (i for i in lanes if not i & bit):
             a, b = vectors[i], vectors[i + bit]
-            vectors[i] = code.shuffle(a, b, (LANES + lane - bit if lane & bit else lane for lane in range(LANES)))
-            vectors[i + bit] = code.shuffle(a, b, (LANES + lane if lane & bit else lane + bit for lane in range(LANES)))
+            vectors[i] = code.shuffle(a, b, (size + lane - bit if lane & bit else lane for lane in lanes))
+            vectors[i + bit] = code.shuffle(a, b, (size + lane if lane & bit else lane + bit for lane in lanes))
+    low, high = ([lane % 2 * size + lane // 4 * 4 + lane % 4 // 2 + skip for lane in lanes] for skip in (0, 2))
+    for _ in range(2):
+        pairs = [(vectors[i], vectors[i + 2]) for i in lanes if not i & 2]
+        vectors = [code.shuffle(a, b, half) for a, b in pairs for half in (low, high)]
     return vectors
 
 
@@ -98,24 +108,32 @@ def _row_pointers(code: Code, base: Any, stride: Any, rows: Any) -> list[Any]:
 @emits(vector_of)
 def _load_square(code: Code, x: Any, stride: Any, rows: Any, column: Any, pivot: Any, tile: Any) -> Any:
     """Transpose 16 columns into ``tile``, less ``pivot``. Returns their sum."""
-    element = code.types[0].dtype
-    vectors = [code.widen(code.read(row, column), element) for row in _row_pointers(code, x, stride, rows)]
-    vectors = [code.b.fsub(vector, pivot) for vector in _transpose(code, vectors)]
-    for index, vector in enumerate(vectors):
-        code.write(tile, index * LANES, vector)
-    while len(vectors) > 1:
-        vectors = [code.b.fadd(a, b) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
-    return vectors[0]
+    element, pointers, totals = code.types[0].dtype, _row_pointers(code, x, stride, rows), []
+    for top, pivots in zip(range(0, LANES, REGISTER), code.registers(pivot), strict=True):
+        loaded = []
+        for left in range(0, LANES, REGISTER):
+            raw = [code.read(code.at(row, column), left, REGISTER) for row in pointers[top : top + REGISTER]]
+            for index, vector in enumerate(_transpose(code, [code.widen(vector, element) for vector in raw]), left):
+                loaded.append(code.b.fsub(vector, pivots))
+                code.write(tile, index * LANES + top, loaded[-1])
+        while len(loaded) > 1:
+            loaded = [code.b.fadd(a, b) for a, b in zip(loaded[::2], loaded[1::2], strict=True)]
+        totals += loaded
+    return code.join(totals)
 
 
 @emits(nothing)
 def _store_square(code: Code, y: Any, stride: Any, rows: Any, column: Any, sums: Any, scale: Any, offset: Any) -> None:
     """Transpose ``scale * sums + offset`` for 16 outputs into y, and clear the sums."""
-    vectors = [code.multiply_add(code.read(sums, index * LANES), scale, offset) for index in range(LANES)]
+    pointers, factor = _row_pointers(code, y, stride, rows), code.registers(scale)[0]
+    for top, offsets in zip(range(0, LANES, REGISTER), code.registers(offset), strict=True):
+        for left in range(0, LANES, REGISTER):
+            places = [index * LANES + top for index in range(left, left + REGISTER)]
+            vectors = [code.multiply_add(code.read(sums, place, REGISTER), factor, offsets) for place in places]
+            for row, vector in zip(pointers[top : top + REGISTER], _transpose(code, vectors), strict=True):
+                code.write(code.at(row, column), left, code.narrow(vector, code.types[0].dtype))
     for index in range(LANES):
         code.write(sums, index * LANES, scale.type(None))
-    for row, vector in zip(_row_pointers(code, y, stride, rows), _transpose(code, vectors), strict=True):
-        code.write(row, column, code.narrow(vector, code.types[0].dtype))
 
 
 @emits(nothing)
