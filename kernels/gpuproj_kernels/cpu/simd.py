@@ -140,7 +140,7 @@ class Code:
 
     def join(self, pieces: list[Any]) -> Any:
         """One or two pieces as one vector."""
-        return pieces[0] if len(pieces) == 1 else self.shuffle(*pieces, range(2 * pieces[0].type.count))
+        return pieces[0] if len(pieces) == 1 else self.shuffle(pieces[0], pieces[1], range(2 * pieces[0].type.count))
 
     def widen(self, raw: Any, element: Any) -> Any:
         b, lanes = self.b, raw.type.count
