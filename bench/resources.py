@@ -17,7 +17,7 @@ def main() -> None:
             if not kernel["case"].endswith("adjoint"):
                 need = f"{kernel['registers']}/{kernel['shared_bytes'] / 1024:.3g}"
                 needs[kernel["case"], f"`{kernel['name']}`"][architecture].append(need)
-    rows = ([*names, *(", ".join(cells[target]) for target in ARCHITECTURES)] for names, cells in needs.items())
+    rows = ([*names, *(", ".join(cells[target]) for target in ARCHITECTURES)] for names, cells in sorted(needs.items()))
     header = [f"fp32, Triton {version('triton')}", "kernel", *ARCHITECTURES]
     fill(DOCS / "gpu.md", "resources", tables.table(header, rows))
 
