@@ -22,7 +22,8 @@ def _with_target(record: Record) -> str:
 def _grid(records: Sequence[Record], rows: str, columns: str, cell: Callable[[Record], str] = _with_target) -> str:
     cells = {(record[rows], record[columns]): cell(record) for record in records}
     down, across = (list(dict.fromkeys(key[axis] for key in cells)) for axis in (0, 1))
-    return tables.table(["", *across], ([row, *(cells.get((row, column)) for column in across)] for row in down))
+    corner = "n × d → m" if "→" in down[0] else "method"  # Markdown would take a line that starts blank for code
+    return tables.table([corner, *across], ([row, *(cells.get((row, column)) for column in across)] for row in down))
 
 
 def _sweep(records: Sequence[Record]) -> str:
@@ -37,7 +38,7 @@ def _sweep(records: Sequence[Record]) -> str:
             {
                 "figure": figure,
                 "case": batch,
-                "text": f"{min(speeds):.2g}–{max(speeds):.2g}" + (f" **({misses})**" if misses else ""),
+                "text": f"{min(speeds):.2f}–{max(speeds):.2f}" + (f" **({misses})**" if misses else ""),
             }
         )
     return _grid(merged, "figure", "case", lambda record: record["text"])
@@ -59,6 +60,7 @@ def _plot(records: Sequence[Record]) -> None:
             axes.plot([record.get("at_least", np.nan) for record in shown], names, "|", color="tab:red", markersize=14)
             axes.axvline(1, color="black", linewidth=0.8)
             axes.set(title=shape, xscale="log", xlim=(0.5, None), xlabel="× dense (red: the target)")
+            axes.xaxis.set_major_formatter("{x:g}")
 
 
 def main() -> None:

@@ -50,6 +50,7 @@ def test_what_the_second_thread_adds(record: Recorder, method: str) -> None:
 
 @pytest.mark.parametrize("method", LAYERS)
 def test_ten_times_the_rows(record: Recorder, method: str) -> None:
-    layer, x = gpuproj.make(method, 1000, 100, seed=0, **LAYERS[method]), torch.randn(300_000, 1000)
-    timings = record.race({"few": Call(lambda: layer(x[:30_000])), "many": Call(lambda: layer(x))}, 5)
-    record.note(method, "300,000 / 30,000 rows", timings["few"].speedup_over(timings["many"]), at_most=11)
+    """The smaller batch is 400 MB, as a server's last cache can hold hundreds."""
+    layer, x = gpuproj.make(method, 1000, 100, seed=0, **LAYERS[method]), torch.randn(10_000, 1000).repeat(100, 1)
+    timings = record.race({"few": Call(lambda: layer(x[:100_000])), "many": Call(lambda: layer(x))}, 7)
+    record.note(method, "10⁶ / 10⁵ rows", timings["few"].speedup_over(timings["many"]), at_most=11)

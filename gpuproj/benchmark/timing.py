@@ -12,6 +12,7 @@ import torch
 
 SHORTEST_SAMPLE = 2e-3  # seconds; a quicker CPU call is repeated
 IDLE = 0.15  # seconds for a thread pool to stop spinning before another library's is timed
+WAKING = 0.15  # seconds of untimed calls after that: a pause loses the caches, which take several passes to refill
 FLUSHED_BYTES = 256 << 20  # more than any GPU's L2
 
 
@@ -58,13 +59,20 @@ def interleave(
     for _ in range(rounds):
         for name, call in sorted(calls.items(), key=lambda item: item[1].pool):
             if call.pool != pool:
-                time.sleep(IDLE)
+                _change_pool(call.run)
                 pool = call.pool
             seconds, wall = measure(call.run, device)
             timings[name].seconds.append(seconds)
             timings[name].wall_seconds.append(wall)
         tick()
     return timings
+
+
+def _change_pool(run: Callable[[], Any]) -> None:
+    time.sleep(IDLE)
+    end = time.perf_counter() + WAKING
+    while time.perf_counter() < end:
+        run()
 
 
 def _wall(run: Callable[[], Any], repeats: int, device: torch.device) -> float:
