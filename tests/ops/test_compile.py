@@ -123,7 +123,14 @@ def test_onnx_has_only_standard_ops(variant):
 
 @every_structure
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
-def test_jit_trace_and_fx(variant):
+def test_jit_trace(variant):
+    if not hasattr(torch.jit, "trace"):
+        pytest.skip("this torch has no torch.jit.trace")
     layer, x = build(variant), torch.randn(5, 45)
     assert torch.equal(torch.jit.trace(layer, torch.randn(2, 45))(x), layer(x))
+
+
+@every_structure
+def test_fx(variant):
+    layer, x = build(variant), torch.randn(5, 45)
     assert torch.equal(torch.fx.symbolic_trace(torch.nn.Sequential(layer))(x), layer(x))

@@ -96,7 +96,8 @@ def hadamard_pass(
     else:
         PROGRAMS: tl.constexpr = SIZE // (RADIX * ROWS)
         first = program % PROGRAMS * ROWS
-        row = (program // PROGRAMS).to(tl.int64)
+        # A tile of one: Triton 3.9's interpreter loses the dtype of a scalar mask when it broadcasts it.
+        row = tl.full([1, 1], program // PROGRAMS, tl.int64)
         column = tl.multiple_of(first // DONE * (DONE * RADIX) + first % DONE, ROWS) + which + place * DONE
     values = load_row(x + row * stride * ALIGN, row < rows, column, input_slots, INPUT_LIMIT).to(REAL)
     values = butterflies(flip(values, input_signs, column, INPUT_LIMIT), ROWS, RADIX)
