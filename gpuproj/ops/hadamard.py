@@ -36,8 +36,7 @@ def hadamard_transform(x: Tensor, scale: float = 1.0) -> Tensor:
     if not linear.traced():
         return linear.apply(x, functools.partial(_multiply, float(scale), backends.current()), False)
     if linear.needs_standard_ops():
-        matrix = Hadamard(height=size, width=size, device=x.device, scale=float(scale))
-        return traced.multiply(matrix, x.reshape(-1, size)).reshape(x.shape)
+        return traced.multiply(Hadamard(height=size, width=size, device=x.device, scale=float(scale)), x)
     return hadamard_op(x, float(scale))
 
 

@@ -20,7 +20,7 @@ DEFAULT_TOLERANCE = 1e-10
 
 
 def inverse(y: Tensor, recipe: str, buffers: list[Tensor]) -> Tensor:
-    return linear.apply(y, functools.partial(_multiply, recipe, backends.current()), False, *buffers)
+    return linear.apply(y.to_dense(), functools.partial(_multiply, recipe, backends.current()), False, *buffers)
 
 
 def _multiply(recipe: str, choice: Choice, y: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:

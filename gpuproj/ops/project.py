@@ -73,8 +73,7 @@ def project(x: Tensor, form: Recipe, recipe: str, buffers: Sequence[Tensor], adj
         if not linear.needs_standard_ops():
             return project_op(x, recipe, adjoint, *buffers)
         matrix = form.matrix(buffers[1:])
-        y = traced.multiply(matrix.T if adjoint else matrix, x.reshape(-1, x.shape[-1]))
-        return y.reshape(*x.shape[:-1], y.shape[-1])
+        return traced.multiply(matrix.T if adjoint else matrix, x)
     choice, operator = backends.current(), None
     if linear.is_plain(x) and not linear.transformed() and type(buffers[0]) is Tensor:
         operator = lookup(recipe, buffers)

@@ -109,7 +109,7 @@ class Projection(SeededModule):
         solve = linear.never_compiled(inverse)
         y = linear.as_float(y)
         check_input(y, self.out_features, self.device)
-        return solve(y.to_dense(), self._recipe, self._state())
+        return solve(y, self._recipe, self._state())
 
     def to_dense(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """A, as a new ``(m, d)`` tensor."""
