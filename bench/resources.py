@@ -4,10 +4,10 @@ import collections
 from importlib.metadata import version
 
 import torch
+from gpuproj_kernels.gpu.device import ARCHITECTURES
 
 from bench.pages import DOCS, fill
 from gpuproj import tables, verification
-from gpuproj_kernels.gpu.device import ARCHITECTURES
 
 
 def main() -> None:

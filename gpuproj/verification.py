@@ -68,12 +68,13 @@ LARGE_CASES = (
     Case("fixed", 65536, 2048, {"c": 16}, rows=256),
     Case("ksparse", 1_000_000, 512, {"k": 16}, rows=4),
     Case("fixed", 4096, 512, {"c": 1000}, rows=4096),
-    Case("achlioptas", 768, 128, {}, rows=4096),
+    Case("achlioptas", 768, 128, {}, rows=16384),
     Case("bernoulli", 16384, 50, {}, rows=4),
     Case("phd", 768, 128, {}, rows=4096),
     Case("phd", 32768, 2048, {}, rows=256),
     Case("phd", 1 << 18, 2048, {}, rows=4),
-    Case("rotation", 768, 192, {}, rows=4096),
+    Case("rotation", 768, 128, {}, rows=16384),
+    Case("rotation", 65536, 2048, {}, rows=16),
 )
 
 
@@ -111,7 +112,7 @@ def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = 
             for layer, direction, function, width in _calls(case, device):
                 name = f"{case.method} {case.rows} × {case.d} → {case.m}, {direction}"
                 try:
-                    kernels = layer._operator().kernels(backend, dtype, direction == "adjoint")
+                    kernels = layer.kernels(backend, dtype, adjoint=direction == "adjoint")
                 except Exception:  # the backend does not load, which the call below reports
                     kernels = ["any"]
                 for kernel in kernels if case.d < 1000 else kernels[:1]:
@@ -132,7 +133,7 @@ def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -
     host = torch.device("cpu")
     work: list[tuple[str, Matrix, int, torch.dtype]] = []
     for index, case in enumerate(LARGE_CASES):
-        matrix = make(case.method, case.d, case.m, seed=0, device=host, **case.params)._operator().matrix
+        matrix = make(case.method, case.d, case.m, seed=0, device=host, **case.params).structure
         name = f"{case.method} {case.rows} × {case.d} → {case.m}"
         work += [(name, matrix, case.rows, dtype) for dtype in dtypes]
         work += [(f"{name}, adjoint", matrix.T, case.rows, dtypes[index % len(dtypes)])]
@@ -147,7 +148,7 @@ def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -
 
     for name, matrix, rows, dtype in work:
         with offline.compiling_for(architecture) as compiled:
-            gpu.prepare(matrix, dtype, "auto")(torch.empty(min(rows, 256), matrix.inputs, dtype=dtype, device=host))
+            gpu.prepare(matrix, dtype, "auto")(torch.empty(rows, matrix.inputs, dtype=dtype, device=host))
         yield from judged(name, compiled)
     for dtype in dtypes:
         with offline.compiling_for(architecture) as compiled:

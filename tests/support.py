@@ -20,6 +20,7 @@ DTYPES = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
 needs_gpu = pytest.mark.skipif(not GPU, reason="needs a GPU")
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton exists only on Linux")
 needs_interpreter = pytest.mark.skipif(GPU, reason="needs Triton's interpreter; run with CUDA_VISIBLE_DEVICES=''")
+exhaustive = pytest.mark.exhaustive
 BACKENDS = ["torch", "numba", pytest.param("triton", marks=needs_triton)]
 
 # Every method, and each further parameter that changes how a matrix is stored or centred.
@@ -49,6 +50,15 @@ every_variant = pytest.mark.parametrize("variant", VARIANTS)
 every_structure = pytest.mark.parametrize("variant", STRUCTURES)
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 every_dtype = pytest.mark.parametrize("dtype", DTYPES, ids=str)
+
+
+def in_turn(cases, variations):
+    """Every pair. An ordinary run gives each case one variation, in turn; the rest need ``--exhaustive``."""
+    return [
+        pytest.param(case, variation, marks=() if place == index % len(variations) else exhaustive)
+        for index, case in enumerate(cases)
+        for place, variation in enumerate(variations)
+    ]
 
 
 def build(variant, d=45, m=12, seed=1, **options):

@@ -47,14 +47,14 @@ def installed(name: str) -> Any:
 
 def of_layer(name: str, layer: Projection, x: Tensor, every_kernel: bool = True) -> Iterator[Contender]:
     """The public call as users make it, then each other kernel that could serve it."""
-    expected, operator = reference(layer, x[:CHECKED_ROWS]), layer._operator()
+    expected = reference(layer, x[:CHECKED_ROWS])
     layer(x)  # if the backend cannot run, this is where auto gives it up
     choice = backends.current()
     backend = backends.resolve(choice, x.device)[0]
-    chosen, *others = operator.kernels(backend, x.dtype)
+    chosen, *others = layer.kernels(backend, x.dtype)
     details = {"method": name, "params": layer.params, "backend": backend, "kernel": chosen, "chosen": True}
     yield Contender(name, "gpuproj", Call(lambda: layer(x)), expected, tolerance(x.dtype), details)
-    if every_kernel and getattr(operator.matrix, "nonzeros", 0) <= LARGEST_FORCED_NONZEROS:
+    if every_kernel and getattr(layer.structure, "nonzeros", 0) <= LARGEST_FORCED_NONZEROS:
         for kernel in others:
             call = Call(ops.backend(backend, kernel=kernel)(lambda: layer(x)))
             yield Contender(
@@ -135,9 +135,7 @@ def peers(layer: Projection, x: Tensor) -> Iterator[Contender]:
 
 def _gather_peers(layer: KSparseProjection, x: Tensor) -> dict[str, Call]:
     indices = layer.get_buffer("indices")
-    weights = (layer.get_buffer("signs") * torch.tensor(layer._operator().matrix.scale, dtype=torch.float64)).to(
-        x.dtype
-    )
+    weights = (layer.get_buffer("signs") * torch.tensor(layer.structure.scale, dtype=torch.float64)).to(x.dtype)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         matrix = layer.to_dense(x.dtype).to_sparse_csr()

@@ -132,7 +132,7 @@ def _project(job: Job, x: Tensor) -> list[Tensor]:
         y /= y.abs().amax(1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)  # so that the squares stay in range
         y /= torch.linalg.vector_norm(y, dim=1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
     y = y.to(job.dtype)
-    mixes = not isinstance(job.layer._operator().matrix, Discrete)
+    mixes = not isinstance(job.layer.structure, Discrete)
     values = x if x.layout is torch.strided else x.values()
     return [y, torch.stack([part.sum().float() for part in ([y] if mixes else [values, y])])]
 

@@ -14,7 +14,14 @@ import torch
 T = TypeVar("T")
 
 BACKENDS = {"triton": "gpuproj_kernels.gpu", "numba": "gpuproj_kernels.cpu", "torch": "gpuproj_kernels.reference"}
-KERNELS = ("gather", "gather_direct", "bits")  # the kernels that can stand in for one another
+KERNELS = (
+    "gather",
+    "gather_direct",
+    "bits",
+    "rotation",
+    "dense",
+    "derived_dense",
+)  # the kernels that can stand in for one another
 _NATIVE = {"cuda": "triton", "cpu": "numba"}  # ROCm devices are "cuda" too
 
 
@@ -31,7 +38,7 @@ _failures: dict[str, str] = {}
 def backend(name: str, *, kernel: str = "auto") -> Iterator[None]:
     """Force ``"triton"``, ``"numba"`` or ``"torch"`` in this block and thread; ``"auto"`` is the default.
 
-    ``kernel`` overrides the choice among ``"gather"``, ``"gather_direct"`` and ``"bits"`` for the layers that it
+    ``kernel`` overrides the choice among the names that ``layer.kernels`` gives, for the layers that it
     can serve. Outside any block, ``GPUPROJ_BACKEND`` and ``GPUPROJ_KERNEL`` apply. A backward pass uses the
     backend of its forward pass.
 

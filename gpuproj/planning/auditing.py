@@ -165,7 +165,7 @@ def _relative_bias(layer: Projection, moments: Moments) -> np.ndarray:
 
 
 def _unread_inputs(layer: Projection) -> np.ndarray:
-    matrix = layer._operator().matrix
+    matrix = layer.structure
     if not isinstance(matrix, Discrete) or matrix.shift >= 0.5:  # from there, a 0 weighs at least as much as a 1
         return np.empty(0, np.int64)
     return np.flatnonzero(matrix.column_counts() == 0)

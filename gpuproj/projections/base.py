@@ -16,6 +16,7 @@ from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device, SeededModule
 from gpuproj.theory.moments import Moments
 from gpuproj_kernels import reference
+from gpuproj_kernels.structures import Matrix
 
 
 class Projection(SeededModule):
@@ -90,6 +91,15 @@ class Projection(SeededModule):
     @property
     def device(self) -> torch.device:
         return self.spec.device
+
+    @property
+    def structure(self) -> Matrix:
+        """The checked matrix as the kernels see it: one of ``gpuproj_kernels.structures``. Only read it."""
+        return self._operator().matrix
+
+    def kernels(self, backend: str, dtype: torch.dtype = torch.float32, *, adjoint: bool = False) -> list[str]:
+        """The kernels of ``backend`` that can serve this layer. The first is the one chosen for a large batch."""
+        return self._operator().kernels(backend, dtype, adjoint)
 
     def forward(self, x: Tensor) -> Tensor:
         """``x @ A.T``: ``(..., d)`` to ``(..., m)``, dense or sparse, in x's dtype. Integer input gives fp32."""

@@ -10,10 +10,6 @@ Discrete = SignedLists | BitMatrix
 """A matrix of 0 and ±1. Either storage can feed either the gather or the bit kernel."""
 
 
-def density(matrix: Discrete) -> float:
-    return matrix.nonzeros / (matrix.height * matrix.width)
-
-
 class Runs(NamedTuple):
     """The nonzeros cut into runs: those of one output within one panel of inputs."""
 

@@ -74,6 +74,11 @@ class SignedLists(Matrix):
     def signed(self) -> bool:
         return self.signs is not None
 
+    @property
+    def even_outputs(self) -> bool:
+        """Whether every output is known to have as many nonzeros as any other."""
+        return self.offsets is None and not self.transposed
+
     def entries(self) -> Entries:
         count = self.nonzeros
         lengths = self.indices.shape[1] if self.offsets is None else np.diff(host(self.offsets))
@@ -122,6 +127,10 @@ class BitMatrix(Matrix):
     @property
     def signed(self) -> bool:
         return len(self.bits) == 2
+
+    @cached_property
+    def even_outputs(self) -> bool:
+        return not self.transposed and np.ptp(np.bitwise_count(host(self.bits)).sum((0, 2))) == 0
 
     def entries(self) -> Entries:
         planes = np.unpackbits(self.bit_planes(), axis=-1, count=self.inputs, bitorder="little").view(np.int8)

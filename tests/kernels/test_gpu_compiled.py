@@ -1,14 +1,18 @@
-"""The kernels as real binaries. The interpreter cannot compile, so each check runs in a process of its own."""
+"""The kernels as real binaries. The interpreter cannot compile, so that is done in other processes."""
 
 import json
 
 import pytest
+import torch
 
-from tests.support import needs_triton, python
+pytest.importorskip("triton")
 
-pytestmark = needs_triton
-SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 227, "sm_120": 99, "gfx942": 64}
-# A binary takes a second to compile, so the dtypes are spread over the targets. `gpuproj doctor --compile` does all.
+from tests.kernels import simulated
+from tests.support import exhaustive, python
+
+SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 227, "sm_120": 99}
+SHARED_KIB |= {"gfx942": 64, "gfx1100": 64}
+# A binary takes seconds to compile, so the dtypes are spread over the targets. `gpuproj doctor --compile` does all.
 OTHER_DTYPES = {
     "sm_75": ["float16"],
     "sm_80": ["float16", "bfloat16", "float64"],
@@ -17,9 +21,11 @@ OTHER_DTYPES = {
     "sm_100": ["bfloat16"],
     "sm_120": ["float16"],
     "gfx942": ["bfloat16"],
+    "gfx1100": ["float16"],
 }
 
 
+@exhaustive
 @pytest.mark.parametrize("architecture", SHARED_KIB)
 def test_every_chosen_variant_is_sound(architecture):
     dtypes = ["float32", *OTHER_DTYPES[architecture]]
@@ -29,57 +35,35 @@ def test_every_chosen_variant_is_sound(architecture):
     kernels = json.loads(done.stdout)["kernels"]
     assert [(kernel["case"], kernel["dtype"], kernel["problems"]) for kernel in kernels if kernel["problems"]] == []
     assert done.returncode == 0
-    assert {kernel["name"] for kernel in kernels} == {
-        "gather_sum",
-        "bit_matmul",
-        "hadamard_pass",
-        "rotate",
-        "sketch_segments",
-    }
+    names = {"gather_sum", "gather_direct", "matmul", "butterfly_pass", "hadamard_panels", "sketch_segments"}
+    assert {kernel["name"] for kernel in kernels} == names
     assert {kernel["dtype"] for kernel in kernels} == set(dtypes)
     for kernel in kernels:
         assert kernel["registers"] > 0
         assert kernel["shared_bytes"] <= 1024 * SHARED_KIB[architecture]
         assert not kernel["tf32"]
         assert architecture == "sm_75" or kernel["spill_bytes"] == 0
-        assert architecture == "sm_75" or kernel["tensor_cores"] == (kernel["name"] == "bit_matmul")
+        assert architecture == "sm_75" or kernel["tensor_cores"] == (kernel["name"] == "matmul")
 
 
-def compiled(tmp_path, code):
-    (tmp_path / "script.py").write_text("import json, torch, gpuproj\nfrom gpuproj_kernels.gpu import offline\n" + code)
-    return json.loads(python(tmp_path / "script.py", env={"TRITON_INTERPRET": None}).stdout)
+@pytest.mark.parametrize(("method", "count"), [("very_sparse", 2), ("bernoulli", 2), ("phd", 1), ("rotation", 1)])
+def test_new_batch_sizes_reuse_the_binaries(compiler, method, count):
+    assert compiler(simulated.binaries_for_many_batches, method) == count  # two: one for batches too small for a card
 
 
-def test_new_batch_sizes_reuse_the_binaries(tmp_path):
-    code = """
-from gpuproj_kernels import gpu
-counts = []
-for method in ("very_sparse", "bernoulli", "phd", "rotation"):
-    with offline.compiling_for("sm_80") as binaries:
-        product = gpu.prepare(gpuproj.make(method, 1024, 64, seed=0)._operator().matrix, torch.float32, "auto")
-        for rows in (1, 2, 16, 17, 33, 256, 257, 70_000):
-            product(torch.empty(rows, 1024))
-    counts.append(len({binary.digest for binary in binaries}))
-print(counts)
-"""
-    assert compiled(tmp_path, code) == [1, 2, 1, 1]  # the bit matrix has a variant for up to 16 rows
+def test_the_checks_notice_a_bad_kernel(compiler):
+    expected = {"multiplies in TF32", "uses atomics", "spills registers", "does not vectorise its input"}
+    assert expected <= set(compiler(simulated.problems_of_a_bad_kernel))
 
 
-def test_the_checks_notice_a_bad_kernel(tmp_path):
-    code = """
-import triton, triton.language as tl
-from gpuproj_kernels.gpu.device import describe
-
-@triton.jit
-def bit_matmul(x, y, ALIGN: tl.constexpr):
-    places = tl.arange(0, 128)[:, None] * 128 + tl.arange(0, 128)[None, :]
-    tile = tl.load(x + 3 * places)
-    tl.atomic_add(y + places, tl.dot(tile, tile))
-
-with offline.compiling_for("sm_86") as binaries:
-    describe(torch.device("cpu")).launch(bit_matmul, 1, torch.empty(8), torch.empty(8), ALIGN=4, num_warps=2)
-print(json.dumps(offline.problems(binaries[0], "sm_86")))
-"""
-    assert {"multiplies in TF32", "uses atomics", "spills registers", "does not vectorise its input"} <= set(
-        compiled(tmp_path, code)
-    )
+@pytest.mark.parametrize(
+    ("architecture", "shape"),
+    [("sm_86", ("phd", 10000, 9000, False, torch.float32)), ("sm_86", ("phd", 11008, 1024, True, torch.float32))]
+    + [
+        pytest.param(["sm_86", "sm_75"][index % 2], shape, marks=exhaustive)
+        for index, shape in enumerate(simulated.shapes_near_thresholds(12))
+    ],
+    ids=str,
+)
+def test_every_plan_fits_a_small_card(compiler, architecture, shape):
+    assert compiler(simulated.shared_bytes, architecture, *shape) <= 1024 * SHARED_KIB[architecture]

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -17,12 +18,13 @@ from tests.support import assert_close, assert_projects, build, dense_product, n
 interpreter = pytest.importorskip("triton.runtime.interpreter")
 
 from gpuproj_kernels import gpu  # noqa: E402
-from gpuproj_kernels.gpu import bits, gather, hadamard, tiles  # noqa: E402
-from gpuproj_kernels.gpu.device import ARCHITECTURES, Device, standing_in  # noqa: E402
+from gpuproj_kernels.gpu import gather_direct, launch, matmul, passes  # noqa: E402
+from gpuproj_kernels.gpu.cards import ARCHITECTURES, Device, standing_in  # noqa: E402
 
 pytestmark = needs_interpreter
 
 A100 = ARCHITECTURES["sm_80"]
+GLUON_ONLY = re.compile(r"(LAYOUT|LISTS|LEFT|MARKS) is|EXCHANGE_|OPERAND.primitive")
 TINY = replace(A100, shared_bytes=1024)  # so that short rows need several panels and passes
 
 
@@ -91,17 +93,18 @@ def watch(monkeypatch):
 @pytest.mark.parametrize(
     ("method", "d", "m", "params", "kernel"),
     [
-        ("ksparse", 4096, 512, {"k": 16}, "gather_sum"),
+        ("ksparse", 2048, 256, {"k": 16}, "gather_sum"),
         ("fixed", 1000, 100, {"c": 12}, "gather_sum"),
-        ("bernoulli", 120, 100, {"p": 0.3}, "bit_matmul"),
-        ("phd", 768, 128, {}, "hadamard_pass"),
-        ("phd", 16384, 2048, {}, "hadamard_pass"),
-        ("rotation", 768, 192, {}, "rotate"),
+        ("bernoulli", 120, 120, {"p": 0.3}, "matmul"),
+        ("phd", 1024, 128, {}, "butterfly_pass"),
+        ("phd", 8192, 2048, {}, "butterfly_pass"),
+        ("rotation", 768, 192, {}, "butterfly_pass"),
     ],
 )
 def test_one_launch_moves_input_and_output_once(watch, method, d, m, params, kernel, adjoint):
-    layer, x = gpuproj.make(method, d, m, seed=0, **params), torch.randn(3, m if adjoint else d)
-    with watch() as launches:
+    rows = 32 if kernel == "matmul" else 4  # whole tiles, since a short one repeats its last row
+    layer, x = gpuproj.make(method, d, m, seed=0, **params), torch.randn(rows, m if adjoint else d)
+    with watch(replace(A100, processors=1), "gather" if kernel == "gather_sum" else "auto") as launches:
         y = layer.adjoint(x) if adjoint else layer(x)
     (launch,) = launches
     assert launch.kernel == kernel
@@ -128,9 +131,12 @@ def ragged_calls(watch):
         (A100, "auto", "bernoulli-skewed", 137, 33, torch.float32),
         (A100, "auto", "achlioptas", 137, 133, torch.float16),
         (ARCHITECTURES["sm_75"], "bits", "achlioptas", 70, 33, torch.float32),
+        (A100, "gather", "fixed", 137, 33, torch.float16),
+        (TINY, "gather", "ksparse", 700, 33, torch.float16),
+        (A100, "derived_dense", "rotation", 137, 33, torch.float16),
         (A100, "auto", "phd", 137, 33, torch.float32),
         (A100, "auto", "phd", 137, 200, torch.float64),
-        (TINY, "auto", "phd", 700, 33, torch.float16),
+        (TINY, "auto", "phd", 700, 90, torch.float16),
         (A100, "auto", "rotation", 137, 33, torch.float32),
         (A100, "auto", "rotation", 64, 64, torch.float32),
         (TINY, "auto", "rotation", 700, 33, torch.float32),
@@ -157,10 +163,12 @@ def test_every_branch_of_every_kernel_stays_in_bounds(watch):
         taken = tracer.get_data().arcs(str(source)) or []
         for function in ast.walk(ast.parse(source.read_text())):
             if isinstance(function, ast.FunctionDef) and any(
-                "triton.jit" in ast.unparse(d) for d in function.decorator_list
+                ast.unparse(d) in ("triton.jit", "Kernel") for d in function.decorator_list
             ):
                 kernels += 1
                 for branch in (node for node in ast.walk(function) if isinstance(node, ast.If)):
+                    if GLUON_ONLY.search(ast.unparse(branch.test)):  # test_gpu_simulated.py runs that side
+                        continue
                     body = range(branch.body[0].lineno, branch.body[-1].end_lineno + 1)
                     outcomes = {to in body for start, to in taken if start == branch.lineno}
                     assert outcomes == {True, False}, f"{source.name}:{branch.lineno} only ever goes one way"
@@ -169,7 +177,7 @@ def test_every_branch_of_every_kernel_stays_in_bounds(watch):
 
 def test_long_rows_take_the_fewest_passes(watch, monkeypatch):
     x = torch.randn(2, 2**13)
-    monkeypatch.setattr(tiles, "TEMPORARY_BYTES", 1)  # one row at a time
+    monkeypatch.setattr(launch, "TEMPORARY_BYTES", 1)  # one row at a time
     with watch(TINY) as launches:
         y = gpuproj.hadamard_transform(x)
     assert len(launches) == 2 * 3  # 256 × 16 × 2, with a middle pass in place
@@ -177,12 +185,12 @@ def test_long_rows_take_the_fewest_passes(watch, monkeypatch):
     with watch() as launches:
         gpuproj.make("phd", 32768, 2048, seed=0)(torch.ones(32768))
     assert len(launches) == 1
-    assert [len(hadamard._passes(2**power, torch.float32, A100)) for power in (15, 16, 24, 25)] == [1, 2, 2, 3]
+    assert [len(passes.tilings(2**power, torch.float32, A100)) for power in (15, 16, 24, 25)] == [1, 2, 2, 3]
 
 
 def test_long_sums_are_shared_among_programs(watch, monkeypatch):
-    monkeypatch.setattr(bits, "SHORTEST_SPAN", 64)
-    monkeypatch.setattr(gather, "DIRECT_RUN", 8)
+    monkeypatch.setattr(matmul, "SHORTEST_SPAN", 64)
+    monkeypatch.setattr(gather_direct, "SHARE", 8)
     for kernel, variant in (("bits", "bernoulli-skewed"), ("gather_direct", "achlioptas")):
         with watch(kernel=kernel) as launches:
             assert_projects(build(variant, 300, 20), torch.rand(2, 300))
@@ -212,7 +220,7 @@ def test_offsets_past_32_bits(variant):
         ("fixed", 10**6, {"c": 16}, torch.float32, "sm_80", "gather"),
         ("fixed", 1000, {"c": 50}, torch.float32, "sm_80", "bits"),
         ("fixed", 1000, {"c": 50}, torch.float32, "sm_75", "gather"),
-        ("fixed", 1000, {"c": 20}, torch.float32, "sm_90", "gather"),
+        ("fixed", 8000, {"c": 20}, torch.float32, "sm_90", "gather"),
         ("fixed", 1000, {"c": 20}, torch.bfloat16, "sm_90", "bits"),
         ("achlioptas", 1000, {}, torch.float64, "sm_90", "bits"),
         ("achlioptas", 1000, {}, torch.float64, "sm_86", "gather"),
@@ -220,4 +228,4 @@ def test_offsets_past_32_bits(variant):
 )
 def test_the_rule_of_choice(method, d, params, dtype, architecture, kernel):
     with standing_in(ARCHITECTURES[architecture]):
-        assert gpuproj.make(method, d, 128, seed=0, **params)._operator().kernels("triton", dtype)[0] == kernel
+        assert gpuproj.make(method, d, 128, seed=0, **params).kernels("triton", dtype)[0] == kernel

@@ -6,50 +6,56 @@ from functools import partial
 
 import torch
 
-from gpuproj_kernels import reference
-from gpuproj_kernels.gpu import bits, gather, hadamard, rotation
-from gpuproj_kernels.gpu.device import INTERPRETED, Device, describe
+from gpuproj_kernels.gpu import bits, derived, gather, gather_direct, hadamard, rotation
+from gpuproj_kernels.gpu.cards import INTERPRETED, Device, describe
+from gpuproj_kernels.gpu.launch import fitting
 from gpuproj_kernels.gpu.sketch import add_sketch
-from gpuproj_kernels.layouts import Discrete, density
+from gpuproj_kernels.layouts import Discrete
 from gpuproj_kernels.reference import dense, prepare_sparse
-from gpuproj_kernels.structures import Matrix, Product
+from gpuproj_kernels.structures import Hadamard, Matrix, Product, Rotation
 
 __all__ = ["INTERPRETED", "add_sketch", "kernels", "prepare", "prepare_sparse"]
 
 _KERNELS: dict[str, Callable[..., Product]] = {
     "gather": gather.prepare,
-    "gather_direct": partial(gather.prepare, on_chip=False),
+    "gather_direct": gather_direct.prepare,
     "bits": bits.prepare,
     "hadamard": hadamard.prepare,
     "rotation": rotation.prepare,
-    "dense": dense.prepare,
+    "dense": lambda matrix, dtype, device: dense.prepare(matrix, dtype),
+    "derived_dense": derived.prepare,
 }
 
-# The density at which tl.dot overtakes a gather from shared memory, derived from an A100's peak rates.
-DENSE_FROM = {torch.float16: 0.015, torch.bfloat16: 0.015, torch.float32: 0.04, torch.float64: 0.1}
-DENSE_FROM_WITHOUT_TENSOR_CORES = 0.25
-SECTOR_BYTES = 32  # the least that a scattered load fetches
 
-
-def _dense_from(dtype: torch.dtype, device: Device) -> float:
-    if dtype == torch.float64 and not device.fp64_tensor_cores:
-        return math.inf  # such cards are slow at fp64, so the fewest additions win
-    return DENSE_FROM[dtype] if device.tensor_cores else DENSE_FROM_WITHOUT_TENSOR_CORES
+def _cycles(matrix: Matrix, dtype: torch.dtype, device: Device) -> dict[str, float]:
+    """For each kernel that can serve, the floor of one row's work on a processor, in a large batch."""
+    moving = (matrix.inputs + matrix.outputs) * dtype.itemsize / device.memory_bytes
+    if isinstance(matrix, Hadamard):
+        return {"hadamard": moving}
+    if isinstance(matrix, Discrete):
+        work = {"gather": gather.cycles(matrix, dtype, device), "bits": bits.cycles(matrix, dtype, device)}
+    elif isinstance(matrix, Rotation):
+        work = {"rotation": rotation.cycles(matrix, dtype, device)}
+    else:  # half rows are widened first
+        work = {"dense": 5 * moving + device.cycles(dtype, additions=matrix.inputs * matrix.outputs)}
+    if not isinstance(matrix, Discrete) and derived.serves(matrix, dtype, device):
+        work["derived_dense"] = derived.cycles(matrix, dtype, device)
+    # Among kernels that memory bounds, the one with the most slack wins, unless the other needs no second matrix.
+    cycles = {
+        name: max(cost, moving + 1e-3 * (moving if name == "derived_dense" else cost)) for name, cost in work.items()
+    }
+    if isinstance(matrix, Discrete) and not matrix.shift:  # centering reads every input
+        sectors = matrix.nonzeros * gather_direct.SECTOR_BYTES
+        cycles["gather_direct"] = 0 if sectors <= matrix.inputs * dtype.itemsize else math.inf
+    return cycles
 
 
 def kernels(matrix: Matrix, dtype: torch.dtype) -> list[str]:
-    """The kernels that can multiply by ``matrix``, the preferred one first. This is the whole rule of choice."""
-    if not isinstance(matrix, Discrete):
-        return reference.kernels(matrix, dtype)
-    able = ["gather", "bits"] if matrix.shift else ["gather", "bits", "gather_direct"]  # centering reads every input
-    if density(matrix) >= _dense_from(dtype, describe(matrix.device)):
-        best = "bits"
-    elif "gather_direct" in able and matrix.nonzeros * SECTOR_BYTES <= matrix.inputs * dtype.itemsize:
-        best = "gather_direct"
-    else:
-        best = "gather"
-    return sorted(able, key=lambda name: name != best)
+    """The kernels that can multiply by ``matrix``, the lowest floor first. This is the whole rule of choice."""
+    cycles = _cycles(matrix, dtype, describe(matrix.device))
+    return sorted(cycles, key=cycles.__getitem__)
 
 
 def prepare(matrix: Matrix, dtype: torch.dtype, kernel: str) -> Product:
-    return _KERNELS[kernels(matrix, dtype)[0] if kernel == "auto" else kernel](matrix, dtype)
+    plan = _KERNELS[kernels(matrix, dtype)[0] if kernel == "auto" else kernel]
+    return fitting(partial(plan, matrix, dtype), describe(matrix.device))

@@ -1,188 +1,170 @@
 """Hadamard: ``y = scale * hadamard(pad(x * signs))[:, rows]``, and its transpose.
 
-While a row fits on chip there is one launch and no intermediate: a program owns ROWS whole rows, reads them
-once and writes the kept outputs once. A longer row takes one more pass over an fp32 (or fp64) intermediate for
-each further factor of up to 512. The sign flip, the padding and the sampling ride on the first and last pass.
-"""
+When few rows are kept, the long transform is never done. With the input cut into *panels* of P, output j is the
+signed sum over the panels of element j mod P of each one's transform. A program owns whole rows of y, walks the
+panels, and loads the next while it transforms the last. The transpose fills each panel straight from its input.
+So x is read once and y written once at any width, and panels of padding cost nothing. Bound by memory.
 
-from typing import Any
+Everything else goes through ``passes``.
+"""
 
 import numpy as np
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from gpuproj_kernels.gpu.device import Device, Pointer, Tile, describe, real_dtype, real_type, row_stride, upload
-from gpuproj_kernels.gpu.tiles import rows_at_a_time, store_rounded
-from gpuproj_kernels.structures import Hadamard, Product, ceil_div, host, next_power_of_two, previous_power_of_two
+from gpuproj_kernels.gpu import passes
+from gpuproj_kernels.gpu.butterflies import picked, take_steps
+from gpuproj_kernels.gpu.cards import Device
+from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
+from gpuproj_kernels.gpu.tiles import Pointer, filled, places, store_rounded
+from gpuproj_kernels.gpu.views import LANE_BITS, Schedule, log2
+from gpuproj_kernels.structures import FLIP, TRANSFORM, Hadamard, Product, ceil_div, host, next_power_of_two
 
-THREAD_BYTES = 64  # values that a thread holds, until a program has MAX_THREADS
-MAX_THREADS = 512
-LARGEST_TILE_BYTES = 128 << 10  # half of a processor's registers
-SMALLEST_TILE = 2048  # short rows are taken several at a time, to fill four warps
-STRIDED_TILE_BYTES = 32 << 10
-STRIDED_RUN_BYTES = 64  # a later pass reads and writes runs at least this long: two whole memory sectors
-
-
-@triton.jit
-def butterflies(values: Tile, ROWS: tl.constexpr, SIZE: tl.constexpr) -> Tile:
-    """The unnormalised transform of the last axis.
-
-    Every stage splits neighbours and writes sums, then differences. Reshapes cost nothing, so threads exchange
-    values only when they run out of pairs of their own, not at every stage.
-    """
-    for stage in tl.static_range(15):
-        if (1 << stage) < SIZE:
-            even, odd = tl.split(tl.reshape(values, [ROWS, SIZE // 2, 2]))
-            values = tl.reshape(tl.permute(tl.join(even + odd, even - odd), [0, 2, 1]), [ROWS, SIZE])
-    return values
+SIGN_BITS = tl.constexpr(16)  # panels whose signs share a word with an output's position
+WIDEST_PANEL_BYTES = 32 << 10  # two programs then fit a processor, with the next panel in their registers
+SHORTEST_SHARE = 4  # panels: fewer would cost more in adding the shares than they gain in programs
+MOST_LEVELS = 8  # inputs of the transpose that may fall on one position: more cost as much as a second pass
 
 
-@triton.jit
-def load_row(source: Pointer, present: Tile, column: Tile, slots: Pointer, LIMIT: tl.constexpr) -> Tile:
-    """Positions ``column`` of rows that are zero from LIMIT on. ``slots`` says where each is stored, or is -1."""
-    inside = column < LIMIT
-    if slots is not None:
-        column = tl.load(slots + column, inside, -1)
-        inside = column >= 0
-    return tl.load(source + column, present & inside, 0.0)
-
-
-@triton.jit
-def store_row(target: Pointer, values: Tile, present: Tile, column: Tile, slots: Pointer, LIMIT: tl.constexpr) -> None:
-    """The transpose of ``load_row``."""
-    inside = column < LIMIT
-    if slots is not None:
-        column = tl.load(slots + column, inside, -1)
-        inside = column >= 0
-    store_rounded(target + column, values, present & inside)
-
-
-@triton.jit
-def flip(values: Tile, signs: Pointer, column: Tile, LIMIT: tl.constexpr) -> Tile:
-    if signs is not None:
-        values = tl.where(tl.load(signs + column, column < LIMIT, 1) < 0, -values, values)
-    return values
-
-
-@triton.jit(do_not_specialize=["rows", "stride"])
-def hadamard_pass(
+@Kernel
+def hadamard_panels(
     x: Pointer,
     y: Pointer,
-    input_signs: Pointer,
-    input_slots: Pointer,
-    output_signs: Pointer,
-    output_slots: Pointer,
-    kept: Pointer,
     rows: tl.int64,
     stride: tl.int64,
+    shares: tl.int32,
+    marks: Pointer,
+    kept: Pointer,
     scale: tl.float64,
-    ALIGN: tl.constexpr,
-    INPUT_LIMIT: tl.constexpr,
-    OUTPUT_LIMIT: tl.constexpr,
+    INPUTS: tl.constexpr,
     OUTPUTS: tl.constexpr,
-    SIZE: tl.constexpr,
-    DONE: tl.constexpr,
-    RADIX: tl.constexpr,
     ROWS: tl.constexpr,
+    RADIX: tl.constexpr,
     KEPT: tl.constexpr,
+    STEPS: tl.constexpr,
+    MARK_COUNT: tl.constexpr,
+    VIEWS: tl.constexpr,
+    HEAD_VIEW: tl.constexpr,
+    MARKS: tl.constexpr,
+    PICKS: tl.constexpr,
     REAL: tl.constexpr,
+    ALIGN: tl.constexpr,
 ) -> None:
-    """Transform ROWS sets of RADIX values DONE apart: whole rows, one piece of a row, or adjacent sets of one row."""
-    program, which, place = tl.program_id(0), tl.arange(0, ROWS)[:, None], tl.arange(0, RADIX)[None, :]
-    if RADIX == SIZE:
-        row, column = program.to(tl.int64) * ROWS + which, place
-    else:
-        PROGRAMS: tl.constexpr = SIZE // (RADIX * ROWS)
-        first = program % PROGRAMS * ROWS
-        # A tile of one: Triton 3.9's interpreter loses the dtype of a scalar mask when it broadcasts it.
-        row = tl.full([1, 1], program // PROGRAMS, tl.int64)
-        column = tl.multiple_of(first // DONE * (DONE * RADIX) + first % DONE, ROWS) + which + place * DONE
-    values = load_row(x + row * stride * ALIGN, row < rows, column, input_slots, INPUT_LIMIT).to(REAL)
-    values = butterflies(flip(values, input_signs, column, INPUT_LIMIT), ROWS, RADIX)
-    if kept is not None:
-        column = tl.arange(0, KEPT)[None, :]
-        index = tl.reshape(which * RADIX + tl.load(kept + column, column < OUTPUTS, 0), [ROWS * KEPT])
-        values = tl.reshape(tl.gather(tl.reshape(values, [ROWS * RADIX]), index, 0), [ROWS, KEPT])
-    values = flip(values * tl.full([], scale, REAL), output_signs, column, OUTPUT_LIMIT)
-    store_row(y + row * OUTPUTS, values, row < rows, column, output_slots, OUTPUT_LIMIT)
+    """``kept`` is ``(panels / 16, ROWS, KEPT)``: a position in the low half, and the signs from the top bit down."""
+    PANELS: tl.constexpr = (INPUTS + RADIX - 1) // RADIX
+    share, first_row = tl.program_id(0) % shares, (tl.program_id(0) // shares).to(tl.int64) * ROWS
+    row, column = first_row + places(ROWS, 0, 2, VIEWS[0][0]), places(RADIX, 1, 2, VIEWS[0][0])
+    source = x + row * stride * ALIGN + column
+    which, output = places(ROWS, 0, 2, PICKS), places(KEPT, 1, 2, PICKS)
+    sums = filled([ROWS, KEPT], 0, REAL, PICKS)
+    ahead = tl.load(source + share * RADIX, (row < rows) & (share * RADIX + column < INPUTS), 0.0)
+    for panel in range(share, PANELS, shares):
+        values, start = ahead.to(REAL), (panel + shares).to(tl.int64) * RADIX
+        ahead = tl.load(source + start, (row < rows) & (start + column < INPUTS), 0.0)
+        values, _ = take_steps(values, values, marks, panel * MARK_COUNT, STEPS, VIEWS, MARKS, 1)
+        entry = tl.load(kept + (panel // SIGN_BITS.value * ROWS + which) * KEPT + output)
+        terms = picked(values, entry & 0xFFFF, VIEWS[HEAD_VIEW], PICKS)
+        sums += tl.where(entry << panel % SIGN_BITS.value < 0, -terms, terms)
+    target = y + (share * rows + first_row + which) * OUTPUTS + output
+    store_rounded(target, sums * filled([], scale, REAL, PICKS), (first_row + which < rows) & (output < OUTPUTS))
 
 
-def largest_tile(dtype: torch.dtype, device: Device) -> int:
-    """The longest transform that fits on chip: an exchange between threads passes it through shared memory."""
-    return previous_power_of_two(min(LARGEST_TILE_BYTES, device.shared_bytes)) // real_dtype(dtype).itemsize
+def _cycles(matrix: Hadamard, panel: int, dtype: torch.dtype, device: Device) -> float:
+    """The floor of one row's work. A pick meets about three conflicts on banks."""
+    stages, kept = log2(panel), next_power_of_two(matrix.height)
+    shared = panel * (8 * ((stages - 1) // LANE_BITS) + 4 + dtype.itemsize) + 10 * matrix.height + 8 * kept
+    work = device.cycles(dtype, shared=shared, additions=panel * stages + kept, others=6 * (panel + kept))
+    return ceil_div(matrix.width, panel) * work
 
 
-def tile_threads(values: int, dtype: torch.dtype, device: Device) -> dict[str, int]:
-    return device.threads(min(MAX_THREADS, max(128, values * real_dtype(dtype).itemsize // THREAD_BYTES)))
+def _negative(matrix: Hadamard, size: int) -> np.ndarray:
+    negative = np.zeros((1, size), bool)
+    if matrix.signs is not None:
+        negative[0, : matrix.width] = host(matrix.signs) < 0
+    return negative
 
 
-def slots_of(rows: Tensor | None, size: int) -> Tensor | None:
-    """For each of ``size`` positions its place among ``rows``, or -1. None if that is the position itself."""
-    if rows is None or np.array_equal(host(rows), np.arange(size)):
+def _panel_signs(kept: np.ndarray, panel: int, panels: int) -> np.ndarray:
+    """``(panels, outputs)``: 1 where a panel's term is subtracted."""
+    return np.bitwise_count(np.arange(panels, dtype=np.int32)[:, None] & kept // panel) & 1
+
+
+def _by_panels(matrix: Hadamard, kept: np.ndarray, panel: int, dtype: torch.dtype, device: Device) -> Product:
+    (m, d), tile = (matrix.height, matrix.width), passes.tiling(panel, dtype, device)
+    panels, count = ceil_div(d, panel), next_power_of_two(m)
+    schedule = Schedule(tile, [(FLIP, 0), (TRANSFORM, 0)], _negative(matrix, panels * panel))
+    signs = _panel_signs(kept, panel, ceil_div(panels, 16) * 16).reshape(-1, 16, m)
+    words = sum(signs[:, bit].astype(np.uint32) << 31 - bit for bit in range(16))
+    table = np.zeros((len(signs), tile.rows, count), np.uint32)
+    positions = tile.positions(tile.for_picks(schedule.head)).reshape(tile.rows, panel)
+    table[..., :m] = positions[:, kept % panel] | np.expand_dims(words, 1)
+    launch = Launch(
+        hadamard_panels,
+        device,
+        tile.explicit,
+        tile.threads,
+        2 if tile.explicit else 1,
+        **schedule.arguments(matrix.device),
+        kept=upload(table.view(np.int32), matrix.device),
+        scale=matrix.scale,
+        INPUTS=d,
+        OUTPUTS=m,
+        KEPT=count,
+        PICKS=tile.outputs_layout(count, dtype.itemsize),
+        REAL=real_type(dtype),
+    )
+    most_shares = max(1, panels // SHORTEST_SHARE)
+
+    def programs(rows: int) -> int:
+        return -(-rows // tile.rows)
+
+    return lambda x: sum_shares(
+        launch, programs, x, m, min(most_shares, ceil_div(device.processors, programs(x.shape[0])))
+    )
+
+
+def _transposed_by_panels(
+    matrix: Hadamard, kept: np.ndarray, panel: int, dtype: torch.dtype, device: Device
+) -> Product | None:
+    """None if too many inputs fall on one position of a panel."""
+    d, tile, panels = matrix.width, passes.tiling(panel, dtype, device), ceil_div(matrix.width, panel)
+    order = np.argsort(kept % panel, kind="stable")
+    positions = kept[order] % panel
+    levels = np.arange(len(kept)) - np.searchsorted(positions, positions)
+    if levels.max() >= MOST_LEVELS:
         return None
-    slots = np.full(size, -1, np.int16 if len(rows) < 2**15 else np.int32)
-    slots[host(rows)] = np.arange(len(rows))
-    return upload(slots, rows.device)
-
-
-def _passes(size: int, dtype: torch.dtype, device: Device, scattered: bool = False) -> list[dict[str, int]]:
-    """The fewest passes that cover ``size``. Among those, the first gets a tile that leaves room for other programs."""
-    itemsize, largest = real_dtype(dtype).itemsize, largest_tile(dtype, device)
-    if scattered:  # the first pass then needs a register for each address too
-        largest = min(largest, LARGEST_TILE_BYTES // 2 // itemsize)
-    if size <= largest:
-        return [{"DONE": 1, "RADIX": size, "ROWS": max(1, SMALLEST_TILE // size)}]
-    tile = min(largest, STRIDED_TILE_BYTES // itemsize)
-    radix, later = tile * itemsize // STRIDED_RUN_BYTES, 1
-    while largest * radix**later < size:
-        later += 1
-    done = max(tile, size // radix**later)
-    passes = [{"DONE": 1, "RADIX": done, "ROWS": 1}]
-    while done < size:
-        step = min(radix, size // done)
-        passes.append({"DONE": done, "RADIX": step, "ROWS": tile // step})
-        done *= step
-    return passes
-
-
-def prepare(matrix: Hadamard, dtype: torch.dtype) -> Product:
-    device, size, m = describe(matrix.device), matrix.size, matrix.outputs
-    plain = dict.fromkeys(["input_signs", "input_slots", "output_signs", "output_slots", "kept"])
-    sizes = {"INPUT_LIMIT": size, "OUTPUT_LIMIT": size, "OUTPUTS": size, "SIZE": size, "KEPT": 1}
-    slots = slots_of(matrix.rows, size)
-    tiles = _passes(size, dtype, device, scattered=matrix.transposed and slots is not None)
-    passes: list[dict[str, Any]] = [plain | sizes | {"scale": 1.0} | tile for tile in tiles]
-    first, last = passes[0], passes[-1]
-    last.update(scale=matrix.scale, OUTPUTS=m)
-    if matrix.transposed:
-        first.update(input_slots=slots)
-        last.update(output_signs=matrix.signs, OUTPUT_LIMIT=m)
-    else:
-        first.update(input_signs=matrix.signs, INPUT_LIMIT=matrix.inputs)
-        if slots is not None and first is last and 2 * m <= size:  # few outputs: gather them, for a coalesced store
-            last.update(kept=matrix.rows, KEPT=next_power_of_two(m), OUTPUT_LIMIT=m)
-        else:
-            last.update(output_slots=slots)
-
-    def launch(x: Tensor, y: Tensor, plan: dict[str, Any]) -> None:
-        tile = plan["ROWS"] * plan["RADIX"]
-        options = {"REAL": real_type(dtype), **tile_threads(tile, dtype, device)}
-        device.launch(
-            hadamard_pass, ceil_div(len(x) * size, tile), x, y, rows=len(x), **row_stride(x), **plan, **options
-        )
+    slots = np.zeros((levels.max() + 1, panels, panel), np.int32)
+    slots[levels, :, positions] = ((order + 1) * (1 - 2 * _panel_signs(kept[order], panel, panels).astype(int))).T
+    schedule = Schedule(tile, [(TRANSFORM, 0), (FLIP, 0)], _negative(matrix, panels * panel))
+    schedule.end_in_a_store(tail=False)
+    sizes = {"INPUT_LIMIT": panels * panel, "OUTPUT_LIMIT": d, "OUTPUTS": d, "PIECES": panels, "LEVELS": len(slots)}
+    table = passes.slot_table(slots, matrix.device)
+    launch = passes.bind(schedule, dtype, device, matrix.device, input_slots=table, scale=matrix.scale, **sizes)
 
     def product(x: Tensor) -> Tensor:
-        y = x.new_empty(len(x), m)
-        if first is last:
-            launch(x, y, first)
-            return y
-        step = rows_at_a_time(size * real_dtype(dtype).itemsize)
-        for source, target in zip(x.split(step), y.split(step), strict=True):
-            between = x.new_empty(len(source), size, dtype=real_dtype(dtype))
-            for plan in passes:  # a program reads and writes the same places, so middle passes work in place
-                launch(source if plan is first else between, target if plan is last else between, plan)
+        y = x.new_empty((len(x), d))
+        launch(ceil_div(len(x), tile.rows) * panels, x, y)
         return y
 
     return product
+
+
+def prepare(matrix: Hadamard, dtype: torch.dtype, device: Device) -> Product:
+    size, kept = matrix.size, passes.kept_rows(matrix, matrix.size)
+    held = 2 if kept is not None else 1  # slots and picks need registers too
+    largest = passes.largest_tile(dtype, device, held)
+    if kept is not None and matrix.transposed:
+        if size > largest and (product := _transposed_by_panels(matrix, kept, largest, dtype, device)):
+            return product
+    elif kept is not None:
+        widest = min(size, largest, WIDEST_PANEL_BYTES // real_dtype(dtype).itemsize)
+        panels = [1 << bits for bits in range(log2(widest) + 1) if next_power_of_two(len(kept)) <= 1 << bits]
+        panel = min(panels[::-1], key=lambda panel: _cycles(matrix, panel, dtype, device), default=size)
+        if panel < size and (size > largest or ceil_div(matrix.width, panel) * panel < size or size > widest):
+            return _by_panels(matrix, kept, panel, dtype, device)
+    steps = [(FLIP, 0)] * (matrix.signs is not None) + [(TRANSFORM, 0)]
+    groups = passes.tilings(size, dtype, device, held)
+    return passes.prepare(
+        matrix, steps[::-1] if matrix.transposed else steps, _negative(matrix, size), groups, dtype, device
+    )

@@ -15,7 +15,7 @@ import triton
 from torch import Tensor
 from triton.backends.compiler import GPUTarget
 
-from gpuproj_kernels.gpu.device import ARCHITECTURES, INTERPRETED, Device, standing_in
+from gpuproj_kernels.gpu.cards import ARCHITECTURES, INTERPRETED, Device, standing_in
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Compiled:
     """What one binary uses."""
 
     name: str
+    tier: str
     dtype: str
     registers: int
     spill_bytes: int
@@ -39,44 +40,74 @@ class Compiled:
     """Equal for launches that share a binary."""
 
 
-class _Driver:
-    """All that Triton asks of a driver in order to compile."""
+class Driver:
+    """All that Triton asks of a driver in order to compile for ``device``, and to load the result."""
 
-    def __init__(self, target: GPUTarget) -> None:
-        self.target = target
+    def __init__(self, device: Device) -> None:
+        self.device, self.utils = device, self
 
     def get_current_target(self) -> GPUTarget:
-        return self.target
+        kind, number = ("hip", self.device.name) if self.device.rocm else ("cuda", int(self.device.name[3:]))
+        return GPUTarget(kind, number, self.device.warp_size)
 
     def get_current_device(self) -> str:
-        return f"{self.target.backend}-{self.target.arch}"  # keys Triton's in-memory cache, apart from real devices
+        return self.device.name  # keys Triton's in-memory cache, apart from real devices
 
     def get_current_stream(self, device: Any = None) -> int:
         return 0
 
+    def get_device_properties(self, device: str) -> dict[str, int]:
+        return {"max_shared_mem": ARCHITECTURES[device].shared_bytes}
+
+    def load_binary(self, name: str, binary: bytes, shared: int, device: str) -> tuple[str, bytes, int, int, int]:
+        return name, binary, 0, 0, 1024
+
+    def unload_module(self, module: str) -> None:
+        """Nothing was loaded."""
+
+
+@contextlib.contextmanager
+def driving(driver: Driver) -> Iterator[None]:
+    previous = triton.runtime.driver._active  # reading `active` would start a driver, and fails without a GPU
+    triton.runtime.driver.set_active(driver)
+    try:
+        yield
+    finally:
+        triton.runtime.driver.set_active(previous)
+
 
 @dataclass(frozen=True)
 class _Compiler(Device):
-    results: list[Compiled] = field(default_factory=list)
+    results: list[Compiled] = field(default_factory=list, hash=False)
 
-    def launch(self, kernel: Any, programs: int, x: Tensor, /, *arguments: Any, **constants: Any) -> None:
-        binary = kernel.warmup(x, *arguments, grid=(programs,), **constants)
+    def launch(self, kernel: Any, programs: int, x: Tensor, /, *arguments: Any, **options: Any) -> None:
+        binary, limit = kernel.warmup(x, *arguments, grid=(programs,), **options), ARCHITECTURES[self.name].shared_bytes
+        if binary.metadata.shared > limit:
+            raise triton.OutOfResources(binary.metadata.shared, limit, "shared memory")
         found = (_read_rocm if self.rocm else _read_cuda)(binary.asm)
+        named, gluon = dict(zip(kernel.arg_names[1:], arguments, strict=True)), "ttir" not in binary.asm
+        widest = found.pop("widest_load")
         self.results.append(
             Compiled(
                 name=kernel.__name__,
+                tier="Gluon" if gluon else "Triton",
                 dtype=str(x.dtype).removeprefix("torch."),
                 shared_bytes=binary.metadata.shared,
                 threads=binary.metadata.num_warps * self.warp_size,
-                constants={name: str(value) for name, value in constants.items() if name.isupper()},
-                pointers=[name for name, value in constants.items() if isinstance(value, Tensor)],
+                constants={
+                    name: str(value) for name, value in named.items() if name.isupper() and isinstance(value, int)
+                },
+                pointers=[name for name, value in named.items() if isinstance(value, Tensor)],
                 digest=binary.hash,
-                input_load_bytes=min(
-                    found.pop("widest_load"), _input_load_bytes(binary.asm["ttgir"], x.element_size())
-                ),
+                input_load_bytes=min(widest, _input_load_bytes(binary.asm["ttgir"], x.element_size())),
                 **found,
             )
         )
+
+    def __eq__(self, other: object) -> bool:
+        return self is other  # so that no cached launch reports to an earlier block
+
+    __hash__ = object.__hash__
 
 
 @contextlib.contextmanager
@@ -87,34 +118,23 @@ def compiling_for(architecture: str) -> Iterator[list[Compiled]]:
     if INTERPRETED:
         raise ValueError("Triton cannot compile while TRITON_INTERPRET is set; unset it")
     compiler = _Compiler(**asdict(ARCHITECTURES[architecture]))
-    kind, number = ("hip", architecture) if compiler.rocm else ("cuda", int(architecture[3:]))
-    previous = triton.runtime.driver._active  # reading `active` would start a driver, and fails without a GPU
-    triton.runtime.driver.set_active(_Driver(GPUTarget(kind, number, compiler.warp_size)))
-    try:
-        with standing_in(compiler):
-            yield compiler.results
-    finally:
-        triton.runtime.driver.set_active(previous)
+    with driving(Driver(compiler)), standing_in(compiler):
+        yield compiler.results
 
 
 def problems(binary: Compiled, architecture: str) -> list[str]:
     """What a binary does that no kernel here should. Older cards than sm_80 need only be able to run it."""
-    device, constants = ARCHITECTURES[architecture], binary.constants
     # A sketch reads rolled runs, and the direct gather and an adjoint's first pass read scattered values.
-    scattered = (
-        binary.name == "sketch_segments" or constants.get("ON_CHIP") == "False" or "input_slots" in binary.pointers
-    )
-    aligned = int(constants.get("ALIGN", 0)) * getattr(torch, binary.dtype).itemsize == 16
-    faults = {
-        f"needs more than {device.shared_bytes} bytes of shared memory": binary.shared_bytes > device.shared_bytes,
-        "multiplies in TF32": binary.tf32,
-        "uses atomics": binary.atomics,
-    }
-    if device.tensor_cores:
+    scattered = binary.name in ("sketch_segments", "gather_direct") or "input_slots" in binary.pointers
+    aligned = int(binary.constants.get("ALIGN", 0)) * getattr(torch, binary.dtype).itemsize == 16
+    faults = {"multiplies in TF32": binary.tf32, "uses atomics": binary.atomics}
+    device = ARCHITECTURES[architecture]
+    if device.macs:
+        on_units = binary.name == "matmul" and (binary.dtype != "float64" or device.fp64_tensor_cores)
         faults |= {
             "spills registers": binary.spill_bytes > 0,
             "does not vectorise its input": aligned and not scattered and binary.input_load_bytes < 16,
-            "does not use tensor cores": binary.name == "bit_matmul" and not binary.tensor_cores,
+            "does not use tensor cores": on_units and not binary.tensor_cores,
         }
     return [fault for fault, found in faults.items() if found]
 
@@ -160,11 +180,12 @@ def _read_cuda(assembly: dict[str, Any]) -> dict[str, Any]:
 def _read_rocm(assembly: dict[str, Any]) -> dict[str, Any]:
     code = assembly["amdgcn"]
     loads = [4 * int(words or 1) for words in re.findall(r"(?:global|buffer)_load_dword(?:x(\d))?", code)]
+    loads += [int(bits) // 8 for bits in re.findall(r"(?:global|buffer)_load_b(\d+)", code)]
     return {
         "registers": _number(r"\.vgpr_count:\s+(\d+)", code),
         "spill_bytes": _number(r"\.private_segment_fixed_size:\s+(\d+)", code),
         "widest_load": max(loads, default=2),
-        "tensor_cores": "v_mfma" in code,
+        "tensor_cores": "v_mfma" in code or "v_wmma" in code,
         "tf32": "xf32" in code,
         "atomics": bool(re.search(r"(global|buffer|flat)_atomic", code)),
     }

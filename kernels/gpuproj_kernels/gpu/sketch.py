@@ -1,30 +1,52 @@
 """The sketch of ``reference.sketch``, generated in the kernel.
 
-A program owns BLOCK outputs of one band, for one segment of one row, so there are no atomics. One Philox block
-gives an output its signs for 128 chunks. Loads are contiguous but for one wrap in each chunk.
+A program is one warp, and owns BLOCK outputs of one band for one segment of one row, so there are no atomics. One
+Philox block gives an output its signs for 128 chunks, and one hash rolls a chunk for a thread's eight outputs.
+Loads are contiguous but for one wrap in each chunk, and only the chunks at the ends of x need a mask.
 
-Bytes: x once for each band. Programs that share a segment are adjacent, so rereads hit L2.
+Bytes: x once for each band. Programs that share a segment are adjacent, so rereads hit L2. Bound by integer work.
 """
 
+import functools
+
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 from triton.language.random import philox_impl
 
-from gpuproj_kernels.gpu.device import Pointer, describe, real_type
+from gpuproj_kernels.gpu.cards import Device, describe
+from gpuproj_kernels.gpu.launch import Kernel, Launch, real_type
+from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, blocked, filled, line
 from gpuproj_kernels.reference import sketch as definition
 from gpuproj_kernels.structures import Sketch, ceil_div, next_power_of_two
 
 GROUP, GOLDEN, MIX0, MIX1 = map(tl.constexpr, (definition.GROUP, definition.GOLDEN, *definition.MIX))
-CHUNKS = tl.constexpr(8)  # loads that each thread has in flight
-THREADS = 128
-PROGRAMS_PER_PROCESSOR = 16  # enough to hide the latency of memory
+CHUNKS = tl.constexpr(4)  # loaded together, so that a thread has 32 loads in flight
+WIDEST_BLOCK = 256
+PROGRAMS_PER_PROCESSOR, RESIDENT = 24, 12  # two waves, each enough to hide the latency of memory
 
 
-@triton.jit(do_not_specialize=["rows", "stride", "position", "count", "segments", "key"])
+@triton.jit
+def _rolled(place: Tile, size: Size, base: Size, chunk: Size) -> Tile:
+    """The input within a chunk that lands on each output."""
+    word = base + tl.cast(chunk, tl.uint32) * GOLDEN
+    word = (word ^ word >> 16) * MIX0
+    word = (word ^ word >> 15) * MIX1
+    column = place - tl.umulhi(word ^ word >> 16, size)
+    return tl.minimum(column, column + size).to(tl.int32)  # unsigned, so this is the one that did not wrap
+
+
+@triton.jit
+def _sign(signs: Tile, bit: Size) -> Tile:
+    """-1.0 where that bit is set, and otherwise 1.0."""
+    return (signs << 31 - tl.cast(bit, tl.uint32) & 0x80000000 | 0x3F800000).to(tl.float32, bitcast=True)
+
+
+@Kernel
 def sketch_segments(
     x: Pointer,
-    partials: Pointer,
+    y: Pointer,
     rows: tl.int64,
     stride: tl.int64,
     position: tl.int64,
@@ -34,63 +56,68 @@ def sketch_segments(
     OUTPUTS: tl.constexpr,
     BANDS: tl.constexpr,
     BLOCK: tl.constexpr,
+    LAYOUT: tl.constexpr,
     REAL: tl.constexpr,
+    ALIGN: tl.constexpr,
 ) -> None:
+    """y is ``(segments, rows, OUTPUTS)`` in fp64."""
     BLOCKS: tl.constexpr = ((OUTPUTS + BANDS - 1) // BANDS + BLOCK - 1) // BLOCK
     program = tl.program_id(0)
     band, task = (program // BLOCKS % BANDS).to(tl.int64), (program // (BLOCKS * BANDS)).to(tl.int64)
     first = band * OUTPUTS // BANDS
-    size = ((band + 1) * OUTPUTS // BANDS - first).to(tl.int32)
-    place = program % BLOCKS * BLOCK + tl.arange(0, BLOCK)
+    length = (band + 1) * OUTPUTS // BANDS - first
+    output, size = program % BLOCKS * BLOCK + line(BLOCK, 0, 1, LAYOUT), length.to(tl.uint32)
+    place = tl.minimum(output.to(tl.uint32), size - 1)  # lanes past the band repeat its last output
     key = tl.cast(key, tl.int64)
     key_low, key_high = key.to(tl.uint32), (key >> 32).to(tl.uint32)
-    length = size.to(tl.int64) * GROUP
-    begin = position // length
-    groups, segment = (position + count - 1) // length + 1 - begin, task // rows
-    total = tl.zeros([BLOCK], tl.float64)
-    for index in range(groups * segment // segments, groups * (segment + 1) // segments):
-        group = begin + index
-        low, high, zero = group.to(tl.uint32), (group >> 32).to(tl.uint32), tl.zeros([BLOCK], tl.uint32)
-        base, _, _, _ = philox_impl(band.to(tl.uint32), low, high, tl.full([], 1, tl.uint32), key_low, key_high)
-        a, b, c, d = philox_impl((first + place).to(tl.uint32), zero + low, zero + high, zero, key_low, key_high)
-        sums = tl.zeros([BLOCK], REAL)
-        for start in range(0, GROUP, CHUNKS):
-            t = (start + tl.arange(0, CHUNKS)[:, None]).to(tl.uint32)
-            word = base + t * GOLDEN
-            word = (word ^ word >> 16) * MIX0
-            word = (word ^ word >> 15) * MIX1
-            column = place[None, :] - tl.umulhi(word ^ word >> 16, size.to(tl.uint32)).to(tl.int32)
-            column = group * length - position + t.to(tl.int64) * size + tl.where(column < 0, column + size, column)
-            inside = (place[None, :] < size) & (column >= 0) & (column < count)
-            values = tl.load(x + task % rows * stride + column, inside, 0.0).to(REAL)
-            signs = tl.where(start < 64, tl.where(start < 32, a, b), tl.where(start < 96, c, d))
-            sums += tl.sum(tl.where((signs[None, :] >> (t & 31)) & 1 != 0, -values, values), 0)
+    # Chunks are taken 32 at a time, which is one word of signs.
+    begin = position // (32 * length)
+    words, segment = (position + count - 1) // (32 * length) + 1 - begin, task // rows
+    start, stop = begin + words * segment // segments, begin + words * (segment + 1) // segments
+    source, total = x + task % rows * stride * ALIGN, filled([BLOCK], 0, tl.float64, LAYOUT)
+    for group in range(start // 4, (stop + 3) // 4):
+        low, high, zero = tl.cast(group, tl.uint32), tl.cast(group >> 32, tl.uint32), place * 0
+        base, _, _, _ = philox_impl(band.to(tl.uint32), low, high, tl.cast(1, tl.uint32), key_low, key_high)
+        a, b, c, d = philox_impl(first.to(tl.uint32) + place, zero + low, zero + high, zero, key_low, key_high)
+        sums = filled([BLOCK], 0, REAL, LAYOUT)
+        for word in range(tl.maximum(start, group * 4), tl.minimum(stop, group * 4 + 4)):
+            quarter, origin = tl.cast(word % 4, tl.int32), word * 32 * length - position
+            signs = tl.where(quarter < 2, tl.where(quarter == 0, a, b), tl.where(quarter == 2, c, d))
+            if (origin >= 0) & (origin + 32 * length <= count):
+                for t in range(0, 32, CHUNKS):
+                    for i in tl.static_range(CHUNKS):
+                        column = _rolled(place, size, base, quarter * 32 + t + i)
+                        values = tl.load(source + (origin + (t + i) * length) + column).to(REAL)
+                        sums += values * _sign(signs, i)
+                    signs >>= CHUNKS
+            else:
+                for edge in range(
+                    tl.maximum(0, -origin // length), tl.minimum(32, (count - origin + length - 1) // length)
+                ):
+                    where = origin + edge * length + _rolled(place, size, base, quarter * 32 + edge)
+                    ends = tl.load(source + where, (where >= 0) & (where < count), 0.0).to(REAL)
+                    sums += ends * _sign(signs, edge)
         total += sums.to(tl.float64)
-    tl.store(partials + task * OUTPUTS + first + place, total * tl.sqrt(size.to(tl.float64) / OUTPUTS), place < size)
+    tl.store(y + task * OUTPUTS + first + output, total * tl.sqrt(length.to(tl.float64) / OUTPUTS), output < length)
+
+
+@functools.lru_cache(64)
+def _launch(outputs: int, bands: int, dtype: torch.dtype, device: Device, place: torch.device) -> tuple[Launch, int]:
+    """The launch, and its programs for one segment of one row."""
+    band = ceil_div(outputs, bands)
+    block = min(WIDEST_BLOCK, max(16, next_power_of_two(band)))
+    sizes = {"OUTPUTS": outputs, "BANDS": bands, "BLOCK": block, "REAL": real_type(dtype)}
+    layout = blocked([1], [32], [1], [0]) if device.gluon else None
+    launch = Launch(sketch_segments, device, device.gluon, 32, RESIDENT, LAYOUT=layout, **sizes)
+    return launch, bands * ceil_div(band, block)
 
 
 def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
     """As ``reference.add_sketch``, for an fp64 ``total``."""
-    device, (rows, count), band = describe(x.device), x.shape, ceil_div(sketch.outputs, sketch.bands)
-    block = min(THREADS, max(16, next_power_of_two(band)))
-    programs = rows * sketch.bands * ceil_div(band, block)
-    segments = min(ceil_div(PROGRAMS_PER_PROCESSOR * device.processors, programs), ceil_div(count, band * GROUP.value))
+    device, (rows, count) = describe(x.device), x.shape
+    launch, programs = _launch(sketch.outputs, sketch.bands, x.dtype, device, x.device)
+    groups = ceil_div(count, ceil_div(sketch.outputs, sketch.bands) * GROUP.value)
+    segments = min(ceil_div(PROGRAMS_PER_PROCESSOR * device.processors, rows * programs), groups)
     partials = total.new_empty(segments, rows, sketch.outputs)
-    device.launch(
-        sketch_segments,
-        programs * segments,
-        x,
-        partials,
-        rows=rows,
-        stride=x.stride(0),
-        position=position,
-        count=count,
-        segments=segments,
-        key=sketch.signed_key,
-        OUTPUTS=sketch.outputs,
-        BANDS=sketch.bands,
-        BLOCK=block,
-        REAL=real_type(x.dtype),
-        **device.threads(block),
-    )
-    total += partials.sum(0)
+    launch(rows * programs * segments, x, partials, position, count, segments, sketch.signed_key)
+    total += partials.sum(0) if segments > 1 else partials[0]

@@ -1,40 +1,105 @@
-"""What the Triton kernels share: the rounded store, and sums that are split over programs."""
+"""The few operations on tiles that differ between the tiers.
 
-from collections.abc import Callable
+A ``LAYOUT`` says which thread holds which value. With one, the code is Gluon's; with None it is plain Triton's, and
+the compiler chooses. Everything else in a kernel is the same source for both.
+"""
+
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
-from torch import Tensor
+from triton.experimental.gluon import language as gl
 
-from gpuproj_kernels.gpu.device import INTERPRETED, TEMPORARY_BYTES, Pointer, Tile, real_dtype
+from gpuproj_kernels.gpu.cards import INTERPRETED
+
+# Annotations for arguments. Triton would take ``int`` as a demand for 32 bits.
+Pointer: TypeAlias = tl.tensor
+Size: TypeAlias = tl.tensor
+Tile: TypeAlias = tl.tensor
 
 _TRUNCATES_BF16 = tl.constexpr(INTERPRETED)
 
 
+def blocked(per_thread: list[int], lanes: list[int], warps: list[int], order: list[int]) -> Any:
+    """Gluon's layout of blocks, with ``order`` listing the axes from the fastest."""
+    return gl.BlockedLayout(per_thread, lanes, warps, order)
+
+
+@triton.constexpr_function
+def _along(layout: Any, axis: int, rank: int) -> Any:
+    for other in range(rank - 1, -1, -1):
+        if other != axis:
+            layout = gl.SliceLayout(other, layout)
+    return layout
+
+
 @triton.jit
-def store_rounded(target: Pointer, values: Tile, mask: Tile) -> None:
-    """Store to nearest in the target's dtype. A GPU does that unasked; the interpreter truncates to bf16."""
-    if _TRUNCATES_BF16 and target.dtype.element_ty == tl.bfloat16:
+def line(COUNT: tl.constexpr, AXIS: tl.constexpr, RANK: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    """0 to COUNT - 1, held as one axis of a tile is. A load by ``places`` would be repeated along the other axes."""
+    if LAYOUT is None:  # noqa: SIM108  # only the tier's own branch is compiled
+        index = tl.arange(0, COUNT)
+    else:
+        index = gl.arange(0, COUNT, _along(LAYOUT, AXIS, RANK))
+    return index
+
+
+@triton.jit
+def places(COUNT: tl.constexpr, AXIS: tl.constexpr, RANK: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    """0 to COUNT - 1 along one axis of a tile. Its other axes have size one."""
+    index = line(COUNT, AXIS, RANK, LAYOUT)
+    for other in tl.static_range(RANK):
+        if other != AXIS:
+            index = tl.expand_dims(index, other)
+    return index
+
+
+@triton.jit
+def filled(SHAPE: tl.constexpr, value: Size, TYPE: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    if LAYOUT is None:  # noqa: SIM108
+        tile = tl.full(SHAPE, value, TYPE)
+    else:
+        tile = gl.full(SHAPE, value, TYPE, LAYOUT)
+    return tile
+
+
+@triton.jit
+def exchanged(values: Tile, LAYOUT: tl.constexpr) -> Tile:
+    """``values`` in LAYOUT. That costs nothing if each thread holds the same values as before."""
+    if LAYOUT is not None:
+        values = gl.convert_layout(values, LAYOUT)
+    return values
+
+
+@triton.jit
+def shared(values: Tile, LAYOUT: tl.constexpr) -> Tile:
+    """A flat tile to ``pick`` from. Gluon stores it once; Triton stores it again for every pick."""
+    tile = tl.reshape(values, [values.numel])
+    if LAYOUT is not None:
+        tile = gl.allocate_shared_memory(values.dtype, [values.numel], gl.SwizzledSharedLayout(1, 1, 1, [0]), tile)
+    return tile
+
+
+@triton.jit
+def pick(tile: Tile, index: Tile, LAYOUT: tl.constexpr) -> Tile:
+    """``tile[index]``. At a higher rank than one, ``tl.gather`` becomes thousands of shuffles."""
+    flat = tl.reshape(index, [index.numel])
+    if LAYOUT is None:
+        values = tl.reshape(tl.gather(tile, flat, 0), index.shape)
+    else:
+        values = exchanged(tl.reshape(tile.gather(flat, 0), index.shape), index.type.layout)
+    return values
+
+
+@triton.jit
+def rounded(values: Tile, TYPE: tl.constexpr) -> Tile:
+    """Round to nearest. A GPU does that unasked; the interpreter truncates to bf16."""
+    if _TRUNCATES_BF16 and tl.bfloat16 == TYPE:
         bits = values.to(tl.uint32, bitcast=True)
         bits = tl.where(values == values, bits + 0x7FFF + ((bits >> 16) & 1), 0x7FC00000)
         values = (bits >> 16).to(tl.uint16).to(tl.bfloat16, bitcast=True)
-    tl.store(target, values.to(target.dtype.element_ty), mask)
+    return values.to(TYPE)
 
 
-def rows_at_a_time(row_bytes: int) -> int:
-    return max(1, TEMPORARY_BYTES // row_bytes)
-
-
-def sum_shares(x: Tensor, outputs: int, shares: int, launch: Callable[[Tensor, Tensor], None]) -> Tensor:
-    """Call ``launch(x, y)``, which writes ``y[share, row, output]``, and add the shares in a fixed order."""
-    y = x.new_empty(len(x), outputs)
-    if shares == 1:
-        launch(x, y)
-        return y
-    real = real_dtype(x.dtype)
-    step = rows_at_a_time(shares * outputs * real.itemsize)
-    for source, target in zip(x.split(step), y.split(step), strict=True):
-        partial = x.new_empty(shares, len(source), outputs, dtype=real)
-        launch(source, partial)
-        target.copy_(partial.sum(0))
-    return y
+@triton.jit
+def store_rounded(target: Pointer, values: Tile, mask: Tile) -> None:
+    tl.store(target, rounded(values, target.dtype.element_ty), mask)
