@@ -103,7 +103,7 @@ def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = 
             with ops.backend(backend, kernel=kernel if kernel in backends.KERNELS else "auto"):
                 found = error(function(x)[-CHECKED_ROWS:], reference(function, x[-CHECKED_ROWS:]))
         except Exception as failure:
-            return record | {"ok": False, "problem": " ".join(f"{type(failure).__name__}: {failure}".split())[:500]}
+            return record | {"ok": False, "problem": backends.summary(failure)}
         return record | {"ok": found <= tolerance(dtype), "error": min(found, 1e300), "tolerance": tolerance(dtype)}
 
     sketch = GradientSketch({"x": (3000,)}, 50, seed=0)
@@ -119,6 +119,36 @@ def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = 
                     yield outcome(name, kernel, function, case.rows, width, dtype)
         yield outcome("hadamard_transform 5 × 256", "hadamard", ops.hadamard_transform, 5, 256, dtype)
         yield outcome("gradient sketch 3 × 3000 → 50", "sketch", lambda x: sketch({"x": x}), 3, 3000, dtype)
+
+
+def check_graphs(device: torch.device) -> Iterator[dict[str, Any]]:
+    """Capture each structure's call in a CUDA graph, replace the layer's state, and replay on new input."""
+    for method in ("ksparse", "bernoulli", "phd", "rotation", "gaussian"):
+        record = {"device": str(device), "backend": "auto", "kernel": "CUDA graph", "case": method, "dtype": "float32"}
+        try:
+            found = _replay_error(method, device)
+        except Exception as failure:
+            yield record | {"ok": False, "problem": backends.summary(failure)}
+        else:
+            yield record | {
+                "ok": found <= tolerance(torch.float32),
+                "error": min(found, 1e300),
+                "tolerance": tolerance(torch.float32),
+            }
+
+
+def _replay_error(method: str, device: torch.device) -> float:
+    layer, graph = make(method, 768, 128, seed=0, device=device), torch.cuda.CUDAGraph()
+    x, later = torch.randn(2, 64, 768, generator=torch.Generator().manual_seed(0)).to(device)
+    expected = reference(layer, later)
+    layer(x)
+    with torch.cuda.device(device):
+        with torch.cuda.graph(graph, stream=torch.cuda.Stream()):
+            y = layer(x)
+        layer.load_state_dict(make(method, 768, 128, seed=1).state_dict())
+        layer(x.copy_(later))  # would take over the old tables' memory, if that had been freed
+        graph.replay()
+    return error(y, expected)
 
 
 def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -> Iterator[dict[str, Any]]:

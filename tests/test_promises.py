@@ -1,6 +1,7 @@
 """A seed gives one matrix for ever, and what was saved still opens. If this fails, mend the code, not the fixtures."""
 
 import json
+import pickle
 
 import pytest
 import safetensors.torch
@@ -8,7 +9,7 @@ import torch
 
 import gpuproj
 from tests.fixtures import record
-from tests.support import FIXTURES, VARIANTS, assert_close, build, dense_product
+from tests.support import FIXTURES, STRUCTURES, VARIANTS, assert_close, build, dense_product
 
 GOLDEN = json.loads(record.GOLDEN.read_text())
 
@@ -36,3 +37,25 @@ def test_the_op_that_exported_programs_call():
     assert_close(
         torch.ops.gpuproj.project(x, recipe, False, layer.spec, layer.indices, layer.signs), dense_product(layer, x)
     )
+
+
+def test_pickles_of_format_1_open():
+    objects, x = pickle.loads((FIXTURES / "format-1" / "objects.pickle").read_bytes()), torch.randn(3, 45)
+    for name in (*STRUCTURES, "loaded"):
+        assert torch.equal(objects[name](x), build("ksparse" if name == "loaded" else name)(x))
+        assert objects[name].seed == 1
+    sketch = objects["gradient_sketch"]
+    grads = {name: torch.randn(2, *shape) for name, shape in sketch.shapes.items()}
+    assert torch.equal(
+        sketch(grads), gpuproj.GradientSketch(sketch.shapes, sketch.out_features, s=sketch.s, seed=1)(grads)
+    )
+    fitted = gpuproj.sklearn.RandomProjection(12, random_state=1).fit(x.numpy())
+    assert (objects["estimator"].transform(x.numpy()) == fitted.transform(x.numpy())).all()
+    assert all(str(objects[name]) and repr(objects[name]) for name in ("plan", "audit", "summary"))
+
+
+@pytest.mark.skipif(torch.__version__ < (2, 14), reason="the program was saved by torch 2.14")
+def test_an_exported_program_of_format_1_runs():
+    x = torch.randn(5, 45)
+    results = torch.export.load(FIXTURES / "format-1" / "program.pt2").module()(x)
+    assert all(map(torch.equal, results, (build("ksparse")(x), gpuproj.hadamard_transform(x[:, :32], 0.5))))

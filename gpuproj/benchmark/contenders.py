@@ -14,7 +14,6 @@ from torch import Tensor
 
 from gpuproj import ops
 from gpuproj.benchmark.timing import Call
-from gpuproj.ops import backends
 from gpuproj.projections import KSparseProjection, PHDProjection, Projection, SparseJLProjection
 from gpuproj.verification import CHECKED_ROWS, error, reference, tolerance
 
@@ -49,9 +48,8 @@ def of_layer(name: str, layer: Projection, x: Tensor, every_kernel: bool = True)
     """The public call as users make it, then each other kernel that could serve it."""
     expected = reference(layer, x[:CHECKED_ROWS])
     layer(x)  # if the backend cannot run, this is where auto gives it up
-    choice = backends.current()
-    backend = backends.resolve(choice, x.device)[0]
-    chosen, *others = layer.kernels(backend, x.dtype)
+    backend, chosen = layer.serving(x.dtype) or ("torch", "none")
+    others = [kernel for kernel in layer.kernels(backend, x.dtype) if kernel != chosen]
     details = {"method": name, "params": layer.params, "backend": backend, "kernel": chosen, "chosen": True}
     yield Contender(name, "gpuproj", Call(lambda: layer(x)), expected, tolerance(x.dtype), details)
     if every_kernel and getattr(layer.structure, "nonzeros", 0) <= LARGEST_FORCED_NONZEROS:

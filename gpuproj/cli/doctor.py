@@ -61,6 +61,8 @@ def _examine(dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
             names.append("triton")
         for backend in names:
             checks += _collect(f"checks of {backend} on {device}", verification.check(backend, device, dtypes))
+        if device.type == "cuda":
+            checks += _collect(f"CUDA graphs on {device}", verification.check_graphs(device))
         devices.append({"device": str(device), "backend": name, "reason": reason})
     return {"devices": devices, "checks": checks, "ok": all(check["ok"] for check in checks)}
 

@@ -34,10 +34,7 @@ def save(layer: SeededModule, path: str | os.PathLike[str]) -> None:
     """Write a projection or a ``GradientSketch`` to ``path``. The file appears whole or not at all."""
     if not isinstance(layer, SeededModule):
         raise TypeError(f"expected a gpuproj layer, got {type(layer).__name__}; the call is save(layer, path)")
-    if any(buffer.is_meta for buffer in layer.buffers()):
-        raise ValueError("the layer is on the meta device and has no matrix to save")
-    state = {name: tensor.cpu().contiguous() for name, tensor in layer.state_dict().items()}
-    layer._check_whole(state)
+    state = layer.checked_state()
     metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "sha256": checksum(state)}
     with replacing(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(state, metadata | describe(layer)))
@@ -45,7 +42,8 @@ def save(layer: SeededModule, path: str | os.PathLike[str]) -> None:
 
 def describe(layer: SeededModule) -> dict[str, str]:
     """The method, sizes, parameters and seed as text, for readers of a file's metadata."""
-    settings = json.loads(layer._spec) | {"seed": layer.seed}
+    state = layer.checked_state()
+    settings = json.loads(spec_text(state["spec"])) | {"seed": int(state["seed_value"])}
     shown = [name for name in ("method", "in_features", "out_features", "params", "seed") if name in settings]
     return {name: settings[name] if name == "method" else json.dumps(settings[name]) for name in shown}
 

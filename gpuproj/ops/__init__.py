@@ -2,6 +2,5 @@
 
 from gpuproj.ops.backends import backend
 from gpuproj.ops.hadamard import hadamard_transform
-from gpuproj.ops.project import project
 
-__all__ = ["backend", "hadamard_transform", "project"]
+__all__ = ["backend", "hadamard_transform"]

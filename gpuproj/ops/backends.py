@@ -4,15 +4,19 @@ import contextlib
 import contextvars
 import functools
 import importlib
+import logging
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 
+from gpuproj.ops import graphs, internals
+
 T = TypeVar("T")
 
+LOG = logging.getLogger("gpuproj")
 BACKENDS = {"triton": "gpuproj_kernels.gpu", "numba": "gpuproj_kernels.cpu", "torch": "gpuproj_kernels.reference"}
 KERNELS = (
     "gather",
@@ -31,7 +35,7 @@ class Choice(NamedTuple):
 
 
 _forced: contextvars.ContextVar[Choice | None] = contextvars.ContextVar("gpuproj_backend", default=None)
-_failures: dict[str, str] = {}
+_failures: dict[str, str] = {}  # the causes that were warned of, and the backend of each
 
 
 @contextlib.contextmanager
@@ -62,16 +66,14 @@ def _checked(name: str, kernel: str) -> Choice:
 
 
 def current() -> Choice:
-    return _forced.get() or _from_environment(_environment.get(_BACKEND_KEY), _environment.get(_KERNEL_KEY))
+    return _forced.get() or _from_environment(_read_environment())
 
 
-# os.environ.get raises and catches an exception for a missing name, which costs as much as a small product.
-_environment: dict[Any, Any] = vars(os.environ)["_data"]
-_BACKEND_KEY, _KERNEL_KEY = map(os.environ.encodekey, ("GPUPROJ_BACKEND", "GPUPROJ_KERNEL"))
+_read_environment = internals.environment_reader("GPUPROJ_BACKEND", "GPUPROJ_KERNEL")
 
 
 @functools.cache
-def _from_environment(*values: str | bytes | None) -> Choice:
+def _from_environment(values: tuple[str | bytes | None, ...]) -> Choice:
     return _checked(*(os.fsdecode(value or "auto") for value in values))
 
 
@@ -86,8 +88,6 @@ def resolve(choice: Choice, device: torch.device) -> tuple[str, str]:
     if name == "auto":
         if native is None:
             return "torch", f"there are no kernels for {device.type}"
-        if native in _failures:
-            return "torch", f"{native} failed: {_failures[native]}"
         return native, f"the default on {device.type}"
     if name not in ("torch", native) and not (name == "triton" and native == "numba" and module(name).INTERPRETED):
         remedy = "set TRITON_INTERPRET=1 before starting Python" if name == "triton" else "move it to the CPU"
@@ -95,23 +95,51 @@ def resolve(choice: Choice, device: torch.device) -> tuple[str, str]:
     return name, "forced"
 
 
-def run(choice: Choice, device: torch.device, attempt: Callable[[str], T]) -> T:
-    """``attempt(backend name)``. Under auto, a backend that cannot load or compile is given up, with one warning."""
-    name, _ = resolve(choice, device)
-    try:
-        return attempt(name)
-    except (torch.OutOfMemoryError, MemoryError):
-        raise
-    except Exception as error:
-        if choice.backend != "auto" or name == "torch" or capturing(device):
+def run(
+    choice: Choice,
+    device: torch.device,
+    attempt: Callable[[Choice], T],
+    others: Callable[[str], Iterable[str]] = lambda backend: (),
+    failed: set[Any] | None = None,
+    request: Any = None,
+) -> T:
+    """The first ``attempt(route)`` that works. Under auto the chosen kernel gives way to the ``others``, then to torch.
+
+    ``failed`` has what not to try again for this ``request``. Each failure is logged, and each cause warned of once.
+    """
+    name, failed = resolve(choice, device)[0], set() if failed is None else failed
+    if choice.backend != "auto" or name == "torch":
+        return attempt(Choice(name, choice.kernel))
+    errors: dict[Choice, Exception] = {}
+
+    def routes() -> Iterator[Choice]:
+        yield Choice(name, choice.kernel)
+        try:
+            yield from (Choice(name, kernel) for kernel in others(name))
+        except Exception:
+            LOG.info("the %s backend cannot list its kernels", name, exc_info=True)
+        yield Choice("torch")
+
+    for route in routes():
+        if (route, request) in failed:
+            continue
+        try:
+            result = attempt(route)
+            break
+        except (torch.OutOfMemoryError, MemoryError):
             raise
-        result = attempt("torch")  # raises in turn if the fault was not the backend's
-        if name not in _failures:
-            _failures[name] = " ".join(f"{type(error).__name__}: {error}".split())[:500]
-            message = f"gpuproj's {name} backend failed, so the slower torch backend is used. {_failures[name]}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return result
+        except Exception as error:
+            if route.backend == "torch" or graphs.capturing(device):  # the fault is not a kernel's
+                raise
+            LOG.info("%s failed", route, exc_info=True)
+            errors[route] = error
+    failed.update((each, request) for each in errors)
+    if errors and (cause := summary(next(iter(errors.values())))) not in _failures:
+        _failures[cause] = name
+        instead = "the slower torch backend" if route.backend == "torch" else f"its {route.kernel} kernel"
+        warnings.warn(f"gpuproj's {name} backend failed, so this product uses {instead}. {cause}", RuntimeWarning, 2)
+    return result
 
 
-def capturing(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+def summary(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:500]

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from gpuproj.ops import backends, linear
 from gpuproj.ops.backends import Choice
-from gpuproj.ops.operators import Operator, lookup, without_autocast
+from gpuproj.ops.operators import lookup
+from gpuproj_kernels.reference.blocks import without_autocast
 from gpuproj_kernels.structures import Product
 
 ALWAYS_GRAM = 1024  # up to this many rows or columns, an eigendecomposition takes a fraction of a second
@@ -25,9 +26,9 @@ def inverse(y: Tensor, recipe: str, buffers: list[Tensor]) -> Tensor:
 
 def _multiply(recipe: str, choice: Choice, y: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:
     """``y @ pinv(A).T``. The transpose of a pseudo-inverse is the pseudo-inverse of the transpose."""
-    if not linear.is_plain(y.detach()):
+    if y.numel() and (linear.traced() or not linear.in_memory(y.detach())):
         raise TypeError("inverse iterates until it converges, so it cannot be traced or exported; call it eagerly")
-    operator: Operator = lookup(recipe, buffers)
+    operator = lookup(recipe, buffers)
     forward = functools.partial(operator.multiply, adjoint=adjoint, choice=choice)
     transpose = functools.partial(operator.multiply, adjoint=not adjoint, choice=choice)
     m, d = y.shape[-1], operator.matrix.outputs if adjoint else operator.matrix.inputs

@@ -6,12 +6,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from gpuproj.ops.internals import dispatch_modes, transformed
 
 Multiply = Callable[..., Tensor]
 """``multiply(x, adjoint, *buffers)`` applies a map, or its transpose, to the last axis."""
 
 FLOATS = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
+_ORDINARY = (Tensor, torch.nn.Parameter)
+_is_jit_tracing = getattr(torch.jit, "is_tracing", bool)  # False in a torch that no longer has that tracer
 
 
 class LinearMap(torch.autograd.Function):
@@ -55,9 +58,18 @@ def over_batch(
     return torch.stack([function(*member) for member in members]), 0
 
 
-def transformed() -> bool:
-    """Whether ``torch.func`` or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+class _Backpropagated(torch.autograd.Function):
+    """``LinearMap`` for plain autograd. A function that ``torch.func`` can use binds its arguments slowly."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, call: tuple[Any, ...]) -> Tensor:
+        ctx.call = multiply, adjoint, buffers = call
+        return multiply(x, adjoint, *buffers)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        multiply, adjoint, buffers = ctx.call
+        return apply(gradient, multiply, not adjoint, *buffers), None
 
 
 def differentiated(x: Tensor) -> bool:
@@ -65,25 +77,29 @@ def differentiated(x: Tensor) -> bool:
 
 
 def apply(x: Tensor, multiply: Multiply, adjoint: bool, *buffers: Tensor) -> Tensor:
-    if differentiated(x):
+    if transformed():
         return LinearMap.apply(x, multiply, adjoint, *buffers)
+    if x.requires_grad and torch.is_grad_enabled():
+        return _Backpropagated.apply(x, (multiply, adjoint, buffers))
     return multiply(x, adjoint, *buffers)
 
 
+def in_memory(x: Tensor) -> bool:
+    """Whether x's values simply lie at its address. Sparse, batched, functional and meta tensors have none."""
+    try:
+        return type(x) in _ORDINARY and x.data_ptr() != 0 and not (x.is_neg() or x.is_nested)
+    except RuntimeError:
+        return False
+
+
 def is_plain(x: Tensor) -> bool:
-    """Whether x's values simply lie in its memory and no tracer is watching, so that the dispatcher can be skipped."""
-    return (
-        type(x) in (Tensor, torch.nn.Parameter)
-        and torch._C._has_storage(x)
-        and not (x.is_meta or x.is_neg() or x._is_zerotensor() or torch._is_functional_tensor(x))
-        and not torch._C._len_torch_dispatch_stack()
-        and not torch._C._is_tracing()
-    )
+    """Whether the dispatcher can be skipped: x is in memory, and nothing is watching."""
+    return in_memory(x) and not dispatch_modes() and not _is_jit_tracing()
 
 
 def traced() -> bool:
     """Whether the call is being recorded by torch.compile, torch.export or torch.jit.trace."""
-    return torch.compiler.is_compiling() or torch._C._is_tracing()
+    return torch.compiler.is_compiling() or _is_jit_tracing()
 
 
 def needs_standard_ops() -> bool:
@@ -91,7 +107,7 @@ def needs_standard_ops() -> bool:
     return transformed() if torch.compiler.is_dynamo_compiling() else torch.onnx.is_in_onnx_export()
 
 
-def never_compiled(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function``, hidden from torch.compile. Hiding imports the slow compiler, so only once it is in use."""
     return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
 

@@ -1,6 +1,6 @@
 """``gpuproj::project``: multiply by the matrix that a recipe and its buffers describe.
 
-The op is what compilers and tracers see. An ordinary eager call goes round it, because the dispatcher costs
+The op is what compilers and tracers see. An eager call (``directly``) goes round it, because the dispatcher costs
 more than a small product.
 """
 
@@ -13,13 +13,16 @@ from torch import Tensor
 
 from gpuproj.ops import backends, linear, sparse
 from gpuproj.ops.backends import Choice
-from gpuproj.ops.operators import Operator, lookup
+from gpuproj.ops.operators import META_REMEDY, lookup
+from gpuproj.ops.products import Operator
 from gpuproj.ops.recipe import Recipe, decode
 from gpuproj_kernels.reference import traced
 
+_AUTOCAST = frozenset(filter(torch.amp.is_autocast_available, ["cpu", "cuda", "mps", "xpu", "hpu", "xla", "mtia"]))
+
 
 # The buffers are separate arguments because the vmap behind is_grads_batched cannot loop over a list of tensors.
-@torch.library.custom_op("gpuproj::project", mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+@torch.library.custom_op("gpuproj::project", mutates_args=())
 def project_op(
     x: Tensor,
     recipe: str,
@@ -30,8 +33,7 @@ def project_op(
     third: Tensor | None = None,
 ) -> Tensor:
     operator = lookup(recipe, [buffer for buffer in (spec, first, second, third) if buffer is not None])
-    matrix = operator.matrix
-    check_input(x, matrix.outputs if adjoint else matrix.inputs, matrix.device)  # an exported program has no layer
+    check_input(x, operator.widths[adjoint], operator.device)  # an exported program has no layer
     return operator.multiply(linear.as_float(x), adjoint, backends.current())
 
 
@@ -57,41 +59,53 @@ def check_input(x: Tensor, width: int, device: torch.device) -> None:
     if not shape or (not isinstance(shape[-1], Tensor) and shape[-1] != width):  # torch.jit.trace makes sizes tensors
         raise ValueError(f"the input's last axis must be {width} wide, got shape {tuple(x.shape)}")
     if x.device != device:
-        remedy = "call to_empty() and load a state" if device.type == "meta" else "move one to the other's device"
+        remedy = META_REMEDY if device.type == "meta" else "move one to the other's device"
         raise ValueError(f"the input is on device {x.device} but the layer is on {device}; {remedy}")
+
+
+def _checked(x: Tensor, width: int, device: torch.device) -> Tensor:
+    x = linear.as_float(x)
+    check_input(x, width, device)
+    if x.dtype != torch.float64 and device.type in _AUTOCAST and torch.is_autocast_enabled(device.type):
+        return x.to(torch.get_autocast_dtype(device.type))
+    return x
+
+
+def directly(x: Tensor, operator: Operator, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
+    """``project`` for a plain x outside any transform, given the operator of the buffers."""
+    shape, kind = x.shape, operator.kind
+    if not (
+        shape and shape[-1] == operator.widths[adjoint] and x.dtype in linear.FLOATS and x.device == operator.device
+    ) or (kind in _AUTOCAST and torch.is_autocast_enabled(kind)):
+        x = _checked(x, operator.widths[adjoint], operator.device)
+    if x.requires_grad:
+        return linear.apply(x, functools.partial(_multiply, recipe, operator, backends.current()), adjoint, *buffers)
+    return operator.multiply(x, adjoint, backends.current())
 
 
 def project(x: Tensor, form: Recipe, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
     """``x @ A.T``, or ``x @ A`` with ``adjoint``. ``recipe`` is ``form`` encoded; ``buffers`` start with the spec."""
-    x = linear.as_float(x)
-    check_input(x, form.outputs(not adjoint), buffers[0].device)
-    if torch._C._is_any_autocast_enabled() and x.dtype != torch.float64:
-        x = _autocast(x)
+    x = _checked(x, form.outputs(not adjoint), buffers[0].device)
     if x.layout is not torch.strided:
         return linear.never_compiled(sparse.project)(x, recipe, buffers, adjoint)
-    if linear.traced():
-        if not linear.needs_standard_ops():
-            return project_op(x, recipe, adjoint, *buffers)
-        matrix = form.matrix(buffers[1:])
-        return traced.multiply(matrix.T if adjoint else matrix, x)
-    choice, operator = backends.current(), None
-    if linear.is_plain(x) and not linear.transformed() and type(buffers[0]) is Tensor:
-        operator = lookup(recipe, buffers)
-        if not (x.requires_grad and torch.is_grad_enabled()):
-            return operator.multiply(x, adjoint, choice)
-    return linear.apply(x, functools.partial(_multiply, recipe, operator, choice), adjoint, *buffers)
+    if not linear.traced():
+        return linear.apply(x, functools.partial(_multiply, recipe, None, backends.current()), adjoint, *buffers)
+    if not linear.needs_standard_ops():
+        return project_op(x, recipe, adjoint, *buffers)
+    matrix = form.matrix(buffers[1:])
+    return traced.multiply(matrix.T if adjoint else matrix, x)
 
 
-def _autocast(x: Tensor) -> Tensor:
-    kind = x.device.type
-    return x.to(torch.get_autocast_dtype(kind)) if kind != "meta" and torch.is_autocast_enabled(kind) else x
+def by_recipe(x: Tensor, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
+    """``project``, as a graph of torch.fx calls it."""
+    return project(x, decode(recipe), recipe, buffers, adjoint)
 
 
 def _multiply(
     recipe: str, operator: Operator | None, choice: Choice, x: Tensor, adjoint: bool, *buffers: Tensor
 ) -> Tensor:
     """Holding on to ``operator`` gives a backward pass the matrix of its forward pass, whatever is loaded between."""
-    if linear.is_plain(x) and linear.is_plain(buffers[0]):
-        return (operator or lookup(recipe, buffers)).multiply(x.detach(), adjoint, choice)
+    if linear.is_plain(x) and (operator or linear.in_memory(buffers[0])):
+        return (operator or lookup(recipe, buffers)).multiply(x.detach() if x.requires_grad else x, adjoint, choice)
     with backends.backend(choice.backend, kernel=choice.kernel):
         return project_op(x, recipe, adjoint, *buffers)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -48,15 +48,12 @@ class Recipe:
         dtype, shape = self.buffers[name]
         check_form(name, tensor, getattr(torch, dtype), tuple(shape))
 
-    def checked_matrix(self, spec: Tensor, tensors: Sequence[Tensor]) -> structures.Matrix:
-        check_spec(spec, self.spec)
-        for name, tensor in zip(self.buffers, tensors, strict=True):
-            self.check_form(name, tensor)
-            if tensor.device != spec.device:
-                raise ValueError(f"{name} is on {tensor.device} but spec is on {spec.device}; move the whole layer")
-        matrix = self.matrix(tensors)
-        matrix.check()
-        return matrix
+    def check(self, tensors: Mapping[str, Tensor]) -> None:
+        """Raise ``ValueError`` unless kernels may read these."""
+        check_spec(tensors["spec"], self.spec)
+        for name in self.buffers:
+            self.check_form(name, tensors[name])
+        self.matrix([tensors[name] for name in self.buffers]).check()
 
 
 @functools.lru_cache(maxsize=1024)
@@ -64,9 +61,7 @@ def decode(text: str) -> Recipe:
     return Recipe(**json.loads(text))
 
 
-def check_form(name: str, tensor: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> None:
-    if not isinstance(tensor, Tensor):
-        raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
+def check_form(name: str, tensor: Tensor, dtype: torch.dtype, shape: tuple[int, ...]) -> None:
     if (tensor.dtype, tensor.shape) != (dtype, shape):
         raise ValueError(f"{name} must be {dtype} of shape {shape}, got {tensor.dtype} of shape {tuple(tensor.shape)}")
 
@@ -83,3 +78,23 @@ def check_spec(spec: Tensor, expected: str) -> None:
         remedy = "build the layer with the arguments that the state was saved with"
         raise ValueError(f"the state is for {found[:300]} but this layer is {expected[:300]}; {remedy}")
     raise ValueError("the state is uninitialised or damaged; load a state_dict or call reset_parameters()")
+
+
+def is_foreign(spec: Tensor, expected: str) -> bool:
+    """Whether ``spec`` is no layer's spec, not even a damaged one: it is what fresh memory happened to hold."""
+    found = structures.host(spec).tobytes() if spec.dtype == torch.uint8 else b'{"format"'
+    rounded = all(0.7 * true <= byte <= true for byte, true in zip(found, expected.encode(), strict=False))
+    return not (rounded or found.startswith(b'{"format"'))
+
+
+def as_stored(name: str, tensor: Any, dtype: torch.dtype) -> Tensor:
+    """Averaging checkpoints turns integers into floats. They are taken back if nothing can have been rounded."""
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(tensor).__name__}")
+    if not tensor.is_floating_point() or tensor.is_meta:
+        return tensor
+    whole = tensor.to(dtype)
+    if not ((whole == tensor) & (tensor.abs() < 2 / torch.finfo(tensor.dtype).eps)).all():
+        remedy = "when averaging or casting checkpoints, copy the integer tensors from one of them"
+        raise ValueError(f"{name} must be {dtype}, and as {tensor.dtype} its values are not exact; {remedy}")
+    return whole

@@ -87,10 +87,10 @@ def _add_share(sketch: Sketch, share: Share, total: Tensor) -> None:
     plain = linear.is_plain(local.detach()) and not linear.differentiated(local)
     choice = backends.current() if plain else backends.Choice("torch")
 
-    def attempt(name: str) -> Tensor:
+    def attempt(route: backends.Choice) -> Tensor:
         part = total.new_zeros(len(local), sketch.outputs)
         for run, position in _runs(local, share.origin[1:], share.shape[1:], 0):
-            backends.module(name).add_sketch(sketch, run.resolve_neg(), position, part)
+            backends.module(route.backend).add_sketch(sketch, run.resolve_neg(), position, part)
         return part
 
     total[share.origin[0] : share.origin[0] + len(local)] += share.weight * backends.run(choice, local.device, attempt)

@@ -5,11 +5,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
-from gpuproj import arguments, ops
-from gpuproj.ops import linear, operators
+from gpuproj import arguments
+from gpuproj.ops import backends, linear
+from gpuproj.ops.internals import transformed
 from gpuproj.ops.inverse import inverse
-from gpuproj.ops.project import check_input
+from gpuproj.ops.linear import is_plain
+from gpuproj.ops.products import Operator
+from gpuproj.ops.project import by_recipe, check_input, directly, project
 from gpuproj.ops.recipe import Buffers, Recipe
 from gpuproj.ops.sparse import as_csr
 from gpuproj.projections.sampling import Stream
@@ -48,17 +52,13 @@ class Projection(SeededModule):
         """Declare ``A = scale * (S - shift)``, where ``buffers`` store S, or with ``by_columns`` its transpose."""
         d, m, device = self.in_features, self.out_features, arguments.usable_device(device)
         self.params = params
-        self._register_identity({"in_features": d, "out_features": m, "params": params}, seed, device)
+        self._declare({"in_features": d, "out_features": m, "params": params}, seed)
         height, width = (d, m) if by_columns else (m, d)
         fields = {"height": height, "width": width, "scale": scale, "shift": shift, "transposed": by_columns}
         self._form = Recipe(self._spec, structure, buffers, fields)
         self._recipe = self._form.encode()
         self._names = ("spec", *buffers)
-        with torch.inference_mode(False):
-            drawn = {} if device.type == "meta" else self._draw()
-            for name, (dtype, shape) in buffers.items():
-                tensor = drawn[name] if drawn else torch.empty(shape, dtype=getattr(torch, dtype), device=device)
-                self.register_buffer(name, tensor.to(device))
+        self._register_buffers(device)
 
     def _sample(self, stream: Stream) -> dict[str, np.ndarray]:
         """Draw the buffers."""
@@ -72,21 +72,20 @@ class Projection(SeededModule):
         """The factor that turns the adjoint into the inverse, if the rows are orthogonal."""
         return None
 
-    def _draw(self) -> dict[str, Tensor]:
-        arrays = self._sample(Stream(self._seed, self.method))
-        return {name: torch.from_numpy(array) for name, array in arrays.items()}
+    def _draw(self, seed: int) -> dict[str, Tensor]:
+        arrays = self._sample(Stream(seed, self.method))
+        return super()._draw(seed) | {name: torch.from_numpy(np.ascontiguousarray(a)) for name, a in arrays.items()}
 
     def _state(self) -> list[Tensor]:
+        """The buffers that the op takes."""
         buffers: dict[str, Any] = self._buffers
         return [buffers[name] for name in self._names]
 
-    def _operator(self) -> operators.Operator:
-        return operators.lookup(self._recipe, self._state())
+    def _operator(self) -> Operator:
+        return self._bound().operator
 
-    def _check_whole(self, state: dict[str, Tensor]) -> None:
-        spec, *tensors = (state[name].cpu() for name in self._names)
-        self._form.checked_matrix(spec, tensors)
-        operators.forget(self._recipe, self.spec)
+    def _retire_graphs(self) -> None:
+        self._recipe += " "  # the same JSON, but torch.compile guards on the text, and so records a new graph
 
     @property
     def device(self) -> torch.device:
@@ -101,15 +100,36 @@ class Projection(SeededModule):
         """The kernels of ``backend`` that can serve this layer. The first is the one chosen for a large batch."""
         return self._operator().kernels(backend, dtype, adjoint)
 
+    def serving(self, dtype: torch.dtype = torch.float32, *, adjoint: bool = False) -> tuple[str, str] | None:
+        """The backend and kernel that served the last such call, after any fallback. None before the first."""
+        if (served := self._operator().serving.get((backends.current(), dtype, adjoint))) is None:
+            return None
+        backend, kernel = served[1]
+        able = self.kernels(backend, dtype, adjoint=adjoint)
+        return backend, kernel if kernel in able else able[0]
+
     def forward(self, x: Tensor) -> Tensor:
         """``x @ A.T``: ``(..., d)`` to ``(..., m)``, dense or sparse, in x's dtype. Integer input gives fp32."""
-        if isinstance(x, torch.fx.Proxy):  # a leaf to torch.fx, as nn.Linear is
-            return x.tracer.create_proxy("call_module", x.tracer.path_of_module(self), (x,), {})  # type: ignore
-        return ops.project(x, self._form, self._recipe, self._state(), False)
+        return self._multiply(x, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """``y @ A``: ``(..., m)`` to ``(..., d)``."""
-        return ops.project(y, self._form, self._recipe, self._state(), True)
+        return self._multiply(y, True)
+
+    def _multiply(self, x: Any, adjoint: bool) -> Tensor:
+        if not is_compiling() and is_plain(x) and not transformed():
+            own: dict[str, Any] = self._buffers
+            binding, buffers = self._binding, [*map(own.__getitem__, self._names)]
+            if type(buffers[0]) is Tensor:
+                if binding is None or not binding.holds([*buffers, own["seed_value"]]):
+                    binding = self._bound()
+                return directly(x, binding.operator, self._recipe, buffers, adjoint)
+        if not isinstance(x, torch.fx.Proxy):
+            return project(x, self._form, self._recipe, self._state(), adjoint)
+        tracer: Any = x.tracer
+        if not adjoint and type(self).forward is Projection.forward and (path := tracer.path_of_module(self)):
+            return tracer.create_proxy("call_module", path, (x,), {})  # a leaf, as nn.Linear is
+        return tracer.create_proxy("call_function", by_recipe, (x, self._recipe, self._state(), adjoint), {})
 
     def inverse(self, y: Tensor) -> Tensor:
         """The shortest x that brings ``layer(x)`` nearest to y: ``y @ pinv(A).T``, without forming A."""
@@ -133,14 +153,6 @@ class Projection(SeededModule):
         check_input(x, self.in_features, x.device)
         rows = x.reshape(-1, self.in_features) if x.layout is torch.strided else as_csr(x)
         return self._variance(Moments.of(rows)).clamp(min=0).reshape(x.shape[:-1])
-
-    def reset_parameters(self) -> None:
-        """Fill the buffers from ``seed`` again, as is needed after ``to_empty``."""
-        self._seed = self.seed
-        if self.device.type != "meta":
-            for name, tensor in (self._identity() | self._draw()).items():
-                self.get_buffer(name).copy_(tensor)
-            operators.forget(self._recipe, self.spec)
 
     def extra_repr(self) -> str:
         settings = {

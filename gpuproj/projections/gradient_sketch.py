@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -41,7 +40,8 @@ class GradientSketch(SeededModule):
         self.out_features = arguments.integer("out_features", out_features)
         self.s = min(arguments.integer("s", s), self.out_features)
         settings = {"shapes": self.shapes, "out_features": self.out_features, "params": {"s": self.s}}
-        self._register_identity(settings, seed, torch.device("cpu"))
+        self._declare(settings, seed)
+        self._register_buffers(torch.device("cpu"))
 
     def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
         """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is."""
@@ -52,12 +52,17 @@ class GradientSketch(SeededModule):
         first = next(iter(grads.values()))
         for name, grad in grads.items():
             self._check_gradient(name, grad, first)
-        seed, dtypes = self.seed, {grad.dtype for grad in grads.values()}
+        seed, dtypes = linear.never_compiled(self._current_seed)(), {grad.dtype for grad in grads.values()}
         keyed = [
             (Sketch(key=hash64(f"{seed} {name}"), outputs=self.out_features, bands=self.s), grads[name])
             for name in sorted(grads)
         ]
         return linear.never_compiled(sketch_all)(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
+
+    def _current_seed(self) -> int:
+        if linear.in_memory(self.spec):
+            self._bound()
+        return self._seed
 
     def _check_gradient(self, name: str, grad: Tensor, first: Tensor) -> None:
         if name not in self.shapes:
@@ -74,9 +79,9 @@ class GradientSketch(SeededModule):
             found, wanted = (f"a batch of {len(tensor)} on {tensor.device}" for tensor in (grad, first))
             raise ValueError(f"the gradient of {name!r} is {found}, but the first gradient is {wanted}")
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+    def _moved(self, buffer: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
         """The seed stays on the host, where launches need it. The sketch runs wherever the gradients are."""
-        return self
+        return buffer
 
     def extra_repr(self) -> str:
         values = sum(map(math.prod, self.shapes.values()))

@@ -1,5 +1,6 @@
-"""The state that every gpuproj module has: what it is, and its seed."""
+"""What every gpuproj module has: a method, its arguments and a seed, which it knows whatever befalls its buffers."""
 
+import contextlib
 import json
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -8,14 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from gpuproj import arguments
-from gpuproj.ops.recipe import check_form, check_spec, spec_text
+from gpuproj.ops import linear, operators, states
+from gpuproj.ops.operators import Binding
+from gpuproj.ops.recipe import as_stored, check_form, check_spec, is_foreign, spec_text
+from gpuproj.ops.states import State, Tensors
 
 STATE_FORMAT = 1
+EMPTIED = "?"  # fills the spec after ``to_empty``, so that fresh memory cannot pass for a matrix
 Device = torch.device | str | int | None
 
 
 class SeededModule(nn.Module):
-    """A module with no parameters whose buffers are drawn from a seed.
+    """A module whose own buffers are drawn from a seed. Subclasses and tools may add others.
 
     The buffer ``spec`` holds the method and its arguments as JSON, so that state of another layer is refused even
     if its shapes happen to fit. The buffer ``seed_value`` makes the seed travel with the state.
@@ -24,64 +29,169 @@ class SeededModule(nn.Module):
     method: ClassVar[str]
     spec: Tensor
     seed_value: Tensor
+    _names: tuple[str, ...] = ("spec",)  # its own buffers, but for the seed
+    _form: Any = None  # the Recipe, if there is a stored matrix
+    _binding: Binding | None = None  # what the buffers held when last looked at
 
-    def _register_identity(self, settings: dict[str, Any], seed: int | None, device: torch.device) -> None:
+    def _declare(self, settings: dict[str, Any], seed: int | None) -> None:
         if seed is None:
             seed = int(torch.randint(arguments.MAX_SEED, (), device="cpu"))
         self._seed = arguments.integer("seed", seed, 0, arguments.MAX_SEED)  # all that survives the meta device
         self._spec = json.dumps({"format": STATE_FORMAT, "method": self.method, **settings})
-        with torch.inference_mode(False):
-            for name, tensor in self._identity().items():
-                self.register_buffer(name, tensor.to(device))
 
-    def _identity(self) -> dict[str, Tensor]:
-        spec = torch.frombuffer(bytearray(self._spec.encode()), dtype=torch.uint8).clone()
-        return {"spec": spec, "seed_value": torch.tensor(self._seed, device="cpu")}
+    def _register_buffers(self, device: torch.device) -> None:
+        forms = {"spec": ("uint8", (len(self._spec.encode()),)), "seed_value": ("int64", ())}
+        with torch.inference_mode(False):
+            for name, (dtype, shape) in (forms | (self._form.buffers if self._form else {})).items():
+                self.register_buffer(name, torch.empty(shape, dtype=getattr(torch, dtype), device=device))
+        self._fill()
+
+    def _draw(self, seed: int) -> dict[str, Tensor]:
+        spec = torch.frombuffer(bytearray(self._spec.encode()), dtype=torch.uint8)
+        return {"spec": spec, "seed_value": torch.tensor(seed, device="cpu")}
+
+    def _own(self) -> dict[str, Any]:
+        return {name: self._buffers[name] for name in (*self._names, "seed_value")}
+
+    def _check(self, tensors: Tensors) -> None:
+        """Raise ``ValueError`` unless these CPU tensors are a whole, valid state of this layer."""
+        check_spec(tensors["spec"], self._spec)
+        check_form("seed_value", tensors["seed_value"], torch.int64, ())
+        arguments.integer("seed", int(tensors["seed_value"]), 0, arguments.MAX_SEED)
+        if self._form:
+            self._form.check(tensors)
+
+    def _bound(self, reread: bool = False, recognise: Callable[[Tensors], State] | None = None) -> Binding:
+        """The binding for the buffers as they are now."""
+        old, binding = (
+            self._binding,
+            operators.bind(self._spec, self._form, self._own(), recognise or self._recognise, reread),
+        )
+        if old is None or old.state is not binding.state:
+            self._seed = int(binding.state.tensors["seed_value"])
+            if old is not None and old.state.captured:
+                self._retire_graphs()
+        self._binding = binding
+        return binding
+
+    def _retire_graphs(self) -> None:
+        """A matrix that a CUDA graph uses has been replaced."""
+
+    def _recognise(self, found: Tensors) -> State:
+        """Buffers that a loader never filled, or that averaging has rounded, are restored. Other damage is an error."""
+        tensors, known = states.snapshot(found), self._binding and self._binding.state
+        if state := states.equal_to(self._spec, tensors):
+            return state
+        if state := states.before_averaging(self._spec, tensors, known):
+            return self._write(state)
+        if is_foreign(tensors["spec"], self._spec) and set(spec_text(tensors["spec"])) != {EMPTIED}:
+            return self._write(known or self._drawn_state())
+        self._check(tensors)
+        return State(self._spec, tensors)
+
+    def _drawn_state(self) -> State:
+        with torch.inference_mode(False):
+            tensors = self._draw(self._seed)
+        state = states.equal_to(self._spec, tensors) or State(self._spec, tensors)
+        state.drawn = True
+        return state
+
+    def _write(self, state: State) -> State:
+        for name, buffer in self._own().items():
+            with torch.inference_mode(buffer.is_inference()):
+                buffer.copy_(state.tensors[name])
+        return state
+
+    def _fill(self) -> None:
+        if not self.spec.is_meta:
+            state = self._write(self._drawn_state())
+            self._bound(True, lambda _: state)
+
+    def _settled(self, reread: bool = True) -> State | None:
+        """The state, or None if the buffers hold none. A call then says why."""
+        if not linear.traced() and all(map(linear.in_memory, self._own().values())):
+            with contextlib.suppress(ValueError):
+                return self._bound(reread).state
+        return None
 
     @property
-    def seed(self) -> int:
-        """The seed of the current state."""
-        return self._seed if self.seed_value.is_meta else int(self.seed_value)
+    def seed(self) -> int | None:
+        """The seed of the matrix that the layer computes with, or None if its buffers were edited to another."""
+        if torch.compiler.is_compiling():
+            return self._seed
+        if (state := self._settled()) is None:
+            offloaded = getattr(getattr(self, "_hf_hook", None), "weights_map", None)  # where accelerate keeps buffers
+            return int(offloaded["seed_value"]) if offloaded is not None and self.spec.is_meta else self._seed
+        if state.drawn is None:
+            state.drawn = state.equals(self._draw(self._seed))
+        return self._seed if state.drawn else None
 
-    def _check_tensor(self, name: str, tensor: Tensor) -> None:
-        """Check what can be told from one tensor of a state."""
-        if name == "spec" and isinstance(tensor, Tensor) and not tensor.is_meta:
-            check_spec(tensor, self._spec)
-        own = self.get_buffer(name)
-        check_form(name, tensor, own.dtype, tuple(own.shape))
-        if name == "seed_value" and not tensor.is_meta:
-            arguments.integer("seed", int(tensor), 0, arguments.MAX_SEED)
+    def checked_state(self) -> dict[str, Tensor]:
+        """The layer's own buffers, checked and on the CPU, without what others added. Only read them."""
+        return dict(self._bound(reread=True).state.tensors)
 
-    def _check_whole(self, state: dict[str, Tensor]) -> None:
-        """Check the values of a complete state."""
+    def reset_parameters(self) -> None:
+        """Fill the buffers from the seed again, as is needed after ``to_empty``."""
+        unfilled, seed = self._binding is None, self._seed
+        if self.seed is None and unfilled:  # fresh memory that happens to pass for a state
+            self._seed = seed
+        self._fill()
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._settled(reread=False)
+        super()._save_to_state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        state = {name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict}
-        missing = [name for name in self._buffers if name not in state]
+        own, state = self._own(), None
+        given = {name: state_dict[prefix + name] for name in own if prefix + name in state_dict}
+        missing = [name for name in own if name not in given]
         try:
-            for name, tensor in state.items():
-                self._check_tensor(name, tensor)
+            for name in given:
+                given[name] = state_dict[prefix + name] = as_stored(name, given[name], own[name].dtype)
+                if name == "spec" and not given[name].is_meta:
+                    check_spec(given[name], self._spec)
+                check_form(name, given[name], own[name].dtype, tuple(own[name].shape))
             # Loaders of large models fill a meta layer one tensor at a time; the first call then checks the whole.
-            if state and missing and not any(buffer.is_meta for buffer in self.buffers()):
+            if given and missing and not any(buffer.is_meta for buffer in own.values()):
                 raise ValueError(f"the state lacks {', '.join(missing)}, and part of a matrix is no matrix")
-            if not missing and not any(tensor.is_meta for tensor in state.values()):
-                self._check_whole(state)
+            if not missing and not any(tensor.is_meta for tensor in given.values()):
+                tensors = states.snapshot({name: tensor.cpu() for name, tensor in given.items()})
+                if (state := states.equal_to(self._spec, tensors)) is None:
+                    self._check(tensors)
+                    state = State(self._spec, tensors)
         except ValueError as error:
             raise ValueError(f"cannot load {prefix[:-1] or type(self).__name__}: {error}") from None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        if state is not None and all(map(linear.in_memory, self._own().values())) and state.equals(self._own()):
+            self._bound(True, lambda _: state)
+
+    def _moved(self, buffer: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
+        """One of its own buffers after ``.to()`` and the like. Casts are kept away."""
+        moved = fn(buffer)
+        return moved if moved.dtype == buffer.dtype else buffer.to(moved.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Keep casts away from the buffers, and keep the seed through ``meta`` and ``to_empty``."""
-
-        def move(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
-
-        before, was_meta, self._seed = self.spec, self.spec.is_meta, self.seed
+        state, before = self._settled(), self._own()
+        own = set(map(id, before.values()))
         with torch.inference_mode(False):
-            super()._apply(move, recurse)
-            moved = self.spec is not before and not self.spec.is_meta
-            if moved and (was_meta or spec_text(self.spec) != self._spec or self.seed != self._seed):
-                self.spec.zero_()  # fresh memory must not pass for a matrix
+            super()._apply(lambda tensor: self._moved(tensor, fn) if id(tensor) in own else fn(tensor), recurse)
+            if self.spec.is_meta:
+                self._binding = None
+            elif self.spec is before["spec"] or not linear.in_memory(self.spec):
+                pass
+            elif state is not None and state.equals(self._own()):
+                self._bound(True, lambda _: state)
+            elif state is not None or before["spec"].is_meta or not torch.equal(before["spec"].cpu(), self.spec.cpu()):
+                self._binding = None
+                self.spec.fill_(ord(EMPTIED))
                 self.seed_value.fill_(self._seed)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settled()
+        return {name: value for name, value in super().__getstate__().items() if name != "_binding"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if linear.in_memory(self.spec) and spec_text(self.spec) == self._spec:  # torch's legacy format fills them later
+            self._settled()

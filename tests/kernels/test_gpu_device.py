@@ -65,3 +65,20 @@ def test_a_file_through_pinned_buffers(tmp_path):
     np.save(tmp_path / "in.npy", x)
     gpuproj.project_file(tmp_path / "in.npy", tmp_path / "out.npy", layer)
     assert_close(torch.from_numpy(np.load(tmp_path / "out.npy")), dense_product(layer, x))
+
+
+def test_a_replay_keeps_its_matrix_through_a_load():
+    assert [check for check in verification.check_graphs(torch.device("cuda", 0)) if not check["ok"]] == []
+
+
+@every_structure
+def test_reduce_overhead_keeps_the_op_in_its_graph_and_follows_loads(variant):
+    torch.compiler.reset()
+    skips = torch._dynamo.utils.counters["inductor"]["cudagraph_skips"]
+    layer, x = build(variant, 768, 128, device="cuda"), torch.randn(64, 768, device="cuda")
+    compiled = torch.compile(lambda x: layer(x.cos()), mode="reduce-overhead", fullgraph=True)
+    for seed in (1, 2):
+        layer.load_state_dict(build(variant, 768, 128, seed=seed).state_dict())
+        for _ in range(4):
+            assert_close(compiled(x.normal_()), dense_product(layer, x.cos()))
+    assert torch._dynamo.utils.counters["inductor"]["cudagraph_skips"] == skips

@@ -134,3 +134,33 @@ def test_jit_trace(variant):
 def test_fx(variant):
     layer, x = build(variant), torch.randn(5, 45)
     assert torch.equal(torch.fx.symbolic_trace(torch.nn.Sequential(layer))(x), layer(x))
+    traced = torch.fx.symbolic_trace(RoundTrip(layer))
+    assert all(map(torch.equal, traced(x), RoundTrip(layer)(x)))
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+def test_a_changing_scale_never_goes_stale(backend):
+    def scaled(x, s):
+        return gpuproj.hadamard_transform(x * s, 1 / s)
+
+    compiled, x = torch.compile(scaled, backend=backend, fullgraph=True), torch.randn(3, 8)
+    for s in (2.0, 3.0, 5.0, 7.0):
+        assert_close(compiled(x, s), gpuproj.hadamard_transform(x.double()))
+
+
+def test_a_symbolic_or_tensor_scale():
+    class Orthogonal(torch.nn.Module):
+        def forward(self, x):
+            return gpuproj.hadamard_transform(x, x.shape[-1] ** -0.5)
+
+    program = torch.export.export(Orthogonal(), (torch.ones(2, 8),), dynamic_shapes=({1: torch.export.Dim("d")},))
+    x, scale = torch.randn(2, 64), torch.tensor(0.125, requires_grad=True)
+    expected = gpuproj.hadamard_transform(x.double(), 0.125)
+    assert_close(program.module()(x), expected)
+    y = gpuproj.hadamard_transform(x, scale)
+    assert_close(y, expected)
+    assert torch.allclose(torch.autograd.grad(y.sum(), scale)[0], 8 * expected.sum().float(), atol=1e-4)
+
+
+def test_the_op_may_stay_in_a_cuda_graph():
+    assert torch.Tag.cudagraph_unsafe not in torch.ops.gpuproj.project.default.tags

@@ -3,13 +3,13 @@
 import copy
 import gc
 import pickle
+import weakref
 
 import pytest
 import safetensors.torch
 import torch
 
 import gpuproj
-from gpuproj.ops import operators
 from tests.support import assert_projects, build, every_structure, every_variant
 
 X = torch.randn(5, 45, generator=torch.Generator().manual_seed(0))
@@ -62,6 +62,9 @@ def test_an_edit_far_into_a_large_buffer_takes_effect():
     before = layer(x)
     layer.signs[-1] *= -1
     assert torch.equal(layer(x), torch.cat([before[:, :-1], -before[:, -1:]], 1))
+    assert layer.seed is None
+    layer.reset_parameters()
+    assert (layer.seed, layer(x).tolist()) == (0, before.tolist())
 
 
 @every_variant
@@ -122,7 +125,7 @@ def edited(layer, name, value, place=0):
         ("ksparse", lambda: edited(build("ksparse"), "signs", 3), "signs holds 3"),
         ("ksparse", lambda: edited(build("ksparse"), "seed_value", -1), "seed"),
         ("ksparse", lambda: {"indices": build("ksparse").indices}, "lacks"),
-        ("ksparse", lambda: build("ksparse").state_dict() | {"signs": build("ksparse").signs.float()}, "int8"),
+        ("ksparse", lambda: build("ksparse").state_dict() | {"signs": build("ksparse").signs / 2}, "int8"),
         ("sparse_jl", lambda: edited(build("sparse_jl"), "indices", 12), "out of range"),
         ("ternary-lists", lambda: edited(build("ternary-lists"), "offsets", 10**6, -1), "offsets"),
         ("bernoulli", lambda: edited(build("bernoulli"), "bits", 255, -1), "beyond"),
@@ -170,14 +173,18 @@ def test_seed_none_follows_torchs_generator():
     assert torch.equal(build("phd", seed=first.seed)(X), first(X))
 
 
-def test_derived_layouts_go_with_their_layer():
+def test_equal_layers_share_layouts_which_go_with_the_last():
+    first, second = build("ksparse", seed=77), build("ksparse", seed=78)
+    second.load_state_dict(first.state_dict())
+    assert_projects(first, X)
+    assert first.structure is second.structure is copy.deepcopy(first).structure
+    matrix = weakref.ref(first.structure)
+    del first
     gc.collect()
-    count, layer = len(operators._entries), build("ksparse")
-    assert_projects(layer, X)
-    assert len(operators._entries) == count + 1
-    del layer
+    assert matrix() is not None
+    del second
     gc.collect()
-    assert len(operators._entries) == count
+    assert matrix() is None
 
 
 @every_structure
@@ -204,3 +211,15 @@ def test_a_transformers_model_saves_and_reloads(variant, tmp_path):
     assert torch.allclose(reloaded(X), model(X), atol=1e-6)
     assert reloaded.projection.seed == model.projection.seed
     assert torch.equal(Model.from_pretrained(tmp_path, dtype=torch.bfloat16).projection(X), model.projection(X))
+
+    class Newer(Model):
+        def __init__(self, config):
+            super().__init__(config)
+            self.added = build(variant, seed=3)
+
+    for reset in (False, True):
+        added = Newer.from_pretrained(tmp_path).added
+        if reset:
+            added.reset_parameters()
+        assert torch.equal(added(X), build(variant, seed=3)(X))
+        assert added.seed == 3

@@ -24,6 +24,7 @@ from gpuproj_kernels.gpu.launch import Kernel, Launch, real_type, sum_shares
 from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, blocked, exchanged, filled, line, places, rounded
 from gpuproj_kernels.structures import Matrix, Product, ceil_div, next_power_of_two
 
+_mma = getattr(ampere, "mma_v2", tl.dot)  # Triton 3.5 lacks it, and looks up even the names in a branch it skips
 WORD = tl.constexpr(32)
 FEW_ROWS = 16  # the smallest tile of a matrix unit, for batches that would not fill the card with a larger one
 LONGEST_SPAN = 1 << 16  # bounds the rounding error of one fp32 sum
@@ -49,10 +50,10 @@ def _from_bits(bits: Tile, OPERAND: tl.constexpr) -> Tile:
 
 @triton.jit
 def _dot(a: Tile, b: Tile, sums: Tile, LAYOUT: tl.constexpr) -> Tile:
-    if LAYOUT is None:
+    if LAYOUT is None:  # noqa: SIM108
         sums = tl.dot(a, b, sums, input_precision="ieee", out_dtype=sums.dtype)
     else:
-        sums = ampere.mma_v2(a, b, sums)
+        sums = _mma(a, b, sums)
     return sums
 
 

@@ -1,6 +1,7 @@
 """Compiles, for a GPU that need not be present, exactly the kernels that the launchers would start on it."""
 
 import contextlib
+import json
 import math
 import re
 import subprocess
@@ -142,11 +143,15 @@ def problems(binary: Compiled, architecture: str) -> list[str]:
 def _input_load_bytes(layouts: str, itemsize: int) -> int:
     """The consecutive bytes of x that a thread loads, from the layout of the first load of x's type."""
     element = {2: "b?f16", 4: "f32", 8: "f64"}[itemsize]
-    load = re.search(
-        rf"(?:tt\.load|async_copy_global_to_local|buffer_load).*?(?:ptr<{element}>|x{element}), (#\w+)>", layouts
-    )
-    layout = load and re.search(rf"^{load[1]} = .*sizePerThread = \[(.*?)\]", layouts, re.MULTILINE)
-    return itemsize * (math.prod(map(int, layout[1].split(","))) if layout else 1)
+    loads = r"(?:tt\.load|async_copy_global_to_local|buffer_load)"
+    load = re.search(rf"{loads}.*?(?:ptr<{element}>|x{element}), (#ttg\.dot_op<.*?>|#\w+)>", layouts)
+    named = load and re.search(rf"^{re.escape(load[1])} = (.*)", layouts, re.MULTILINE)
+    layout = named[1] if named else load[1] if load else ""
+    if found := re.search(r"sizePerThread = \[(.*?)\]|kWidth = (\d+)", layout):
+        return itemsize * math.prod(map(int, (found[1] or found[2]).split(",")))
+    found = re.search(r"register = (\[\[.*?\]\])", layout)
+    bases = json.loads(found[1]) if found else []
+    return itemsize << sum(sum(base) == 1 << bit for bit, base in enumerate(bases[:3]))
 
 
 def _number(pattern: str, text: str) -> int:

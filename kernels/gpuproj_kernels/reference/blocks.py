@@ -1,5 +1,8 @@
 """Bounds the memory of a plain-torch product, and picks the dtype of its sums."""
 
+import contextlib
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -13,6 +16,12 @@ def sum_dtype(device: torch.device) -> torch.dtype:
     return torch.float64 if device.type in ("cpu", "cuda") else torch.float32
 
 
+def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    kind = x.device.type
+    on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if on else contextlib.nullcontext()
+
+
 def in_row_blocks(matrix: Matrix, structure: Product) -> Product:
     """Complete ``structure``, which multiplies by S, with the scale and the centering."""
     step = max(1, BLOCK_ELEMENTS // max(matrix.inputs, matrix.outputs))
@@ -21,7 +30,8 @@ def in_row_blocks(matrix: Matrix, structure: Product) -> Product:
         y = x.new_empty(len(x), matrix.outputs)
         for start in range(0, len(x), step):
             block = x[start : start + step].to(sum_dtype(x.device))
-            y[start : start + step] = finish(matrix, block, structure(block))
+            with without_autocast(x):
+                y[start : start + step] = finish(matrix, block, structure(block))
         return y
 
     return product

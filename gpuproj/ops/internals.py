@@ -1,0 +1,56 @@
+"""The private names that a call uses, because their public routes cost as much as a small product.
+
+Each has a fallback that is slower and gives the same results. ``GPUPROJ_PUBLIC_ONLY=1`` forces the fallbacks.
+"""
+
+import operator
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_ALLOWED = os.environ.get("GPUPROJ_PUBLIC_ONLY") != "1"
+
+
+def _private(owner: Any, name: str, fallback: Any) -> Any:
+    return getattr(owner, name, fallback) if _ALLOWED else fallback
+
+
+def _assume_so() -> bool:
+    return True
+
+
+# If these cannot be asked, every call takes the route that is right either way: the op, under ``LinearMap``.
+dispatch_modes: Callable[[], int] = _private(torch._C, "_len_torch_dispatch_stack", _assume_so)
+_functorch: Callable[[], bool] = _private(torch._C, "_are_functorch_transforms_active", _assume_so)
+_HAS_LEVEL = _private(forward_ad, "_current_level", None) is not None
+_version = operator.attrgetter("_version") if _private(Tensor, "_version", None) else lambda tensor: object()
+
+
+def transformed() -> bool:
+    """Whether ``torch.func`` or forward-mode differentiation may be at work."""
+    return _functorch() or not _HAS_LEVEL or forward_ad._current_level >= 0
+
+
+def stamp(tensors: Sequence[Tensor]) -> list[Any]:
+    """Changes when torch replaces one of the tensors or writes to it. Without version counters, it always changes."""
+    try:
+        return [*map(Tensor.data_ptr, tensors), *map(_version, tensors)]
+    except RuntimeError:  # tensors made under inference_mode count no versions
+        return [*map(Tensor.data_ptr, tensors), *(t.is_inference() or _version(t) for t in tensors)]
+
+
+def environment_reader(first: str, second: str) -> Callable[[], tuple[Any, Any]]:
+    """Reads two variables, as text or bytes. ``os.environ.get`` raises and catches an exception for a missing one."""
+    environ, data = os.environ, _private(os.environ, "_data", None)
+    one, two = (None, None) if data is None else map(environ.encodekey, (first, second))
+
+    def read() -> tuple[Any, Any]:
+        if data is not None and os.environ is environ:
+            return data.get(one), data.get(two)
+        return os.environ.get(first), os.environ.get(second)
+
+    return read
