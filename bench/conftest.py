@@ -10,7 +10,7 @@ import torch
 
 from bench.recording import Recorder, describe
 from gpuproj import benchmark as suite
-from gpuproj import tables
+from gpuproj.reports import tables
 
 RECORDS: list[dict[str, Any]] = []
 

@@ -8,7 +8,7 @@ import torch
 
 import gpuproj
 from bench.pages import DOCS, fill
-from gpuproj.tables import table
+from gpuproj.reports.tables import table
 from gpuproj_kernels import gpu
 from gpuproj_kernels.gpu.cards import ARCHITECTURES, Device
 from gpuproj_kernels.structures import Hadamard, Matrix, Sketch

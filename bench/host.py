@@ -9,7 +9,7 @@ import torch
 import gpuproj
 from bench.pages import DOCS, fill
 from gpuproj.ops import operators
-from gpuproj.tables import table
+from gpuproj.reports.tables import table
 from gpusim import card
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bench.pages import DOCS, FIGURES, RESULTS, fill
 from bench.recording import describe, met, result_text, target_text
-from gpuproj import plotting, tables
+from gpuproj.reports import plotting, tables
 
 Record = dict[str, Any]
 HEADLINE = ("ksparse k=16", "phd", "rotation", "bernoulli")

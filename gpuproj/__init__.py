@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpuproj import theory
+from gpuproj import _moved, theory
 from gpuproj.io.operator_file import load, save
 from gpuproj.ops import backend, hadamard_transform
 from gpuproj.projections import (
@@ -62,8 +62,8 @@ _LOADED_ON_USE = dict.fromkeys(["Audit", "Plan", "audit", "plan"], "planning") |
 
 
 def __getattr__(name: str) -> Any:
-    if name == "sklearn":
-        return importlib.import_module("gpuproj.sklearn")
+    if name == "sklearn" or f"gpuproj.{name}" in _moved.MOVED:
+        return importlib.import_module(f"gpuproj.{name}")
     if name in _LOADED_ON_USE:
         return getattr(importlib.import_module(f"gpuproj.{_LOADED_ON_USE[name]}"), name)
     raise AttributeError(f"module 'gpuproj' has no attribute {name!r}")

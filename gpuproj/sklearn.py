@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from gpuproj import arguments, theory
-from gpuproj.arrays import as_tensor
+from gpuproj import theory
+from gpuproj.checks import arguments
+from gpuproj.io.arrays import as_tensor, checked
 from gpuproj.projections import DEFAULT_METHOD, make
 
 arguments.extra("sklearn", "sklearn")
@@ -85,7 +86,7 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Draw the matrix. Only the shape of X is used."""
-        n, d = validate_data(self, X, **_INPUT).shape
+        n, d = validate_data(self, checked(X), **_INPUT).shape
         m = (
             self._auto_width(n, d)
             if self.n_components == "auto"
@@ -125,13 +126,13 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def transform(self, X: Any) -> np.ndarray:
         """``X @ components_.T``, as a dense array."""
         check_is_fitted(self)
-        rows = as_tensor(validate_data(self, X, reset=False, **_INPUT))
+        rows = as_tensor(validate_data(self, checked(X), reset=False, **_INPUT))
         return self.layer_(rows.to(self.layer_.device)).cpu().numpy()
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The shortest rows whose projections are nearest to X."""
         check_is_fitted(self)
-        return self.layer_.inverse(as_tensor(check_array(X, **_INPUT)).to(self.layer_.device)).cpu().numpy()
+        return self.layer_.inverse(as_tensor(check_array(checked(X), **_INPUT)).to(self.layer_.device)).cpu().numpy()
 
     @property
     def components_(self) -> np.ndarray:

@@ -18,7 +18,7 @@ DEVICE = "cuda" if GPU else "cpu"
 DTYPES = [torch.float32, torch.float64, torch.float16, torch.bfloat16]
 
 needs_gpu = pytest.mark.skipif(not GPU, reason="needs a GPU")
-needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton exists only on Linux")
+needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="this torch brought no Triton")
 needs_interpreter = pytest.mark.skipif(GPU, reason="needs Triton's interpreter; run with CUDA_VISIBLE_DEVICES=''")
 exhaustive = pytest.mark.exhaustive
 BACKENDS = ["torch", "numba", pytest.param("triton", marks=needs_triton)]
@@ -100,15 +100,11 @@ def python(*arguments, env=None, check=True, **options):
     return done
 
 
-def torchrun(*arguments, **options):
-    """Two ranks, which talk over loopback."""
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--rdzv-backend=c10d",
-        "--rdzv-endpoint=127.0.0.1:0",
-    ]
+def torchrun(
+    *arguments, layout=("--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"), **options
+):
+    """Two ranks unless ``layout`` says otherwise, which talk over loopback."""
+    launcher = ["-m", "torch.distributed.run", *layout]
     env = {
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "CUDA_VISIBLE_DEVICES": "",

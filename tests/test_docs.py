@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from gpuproj import cli
-from tests.support import ROOT
+from tests.support import ROOT, python
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 MODULES = [path for path in sorted((ROOT / "gpuproj").rglob("*.py")) if ">>>" in path.read_text(encoding="utf-8")]
@@ -41,12 +41,15 @@ def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for package, code in EXAMPLES[page]:
-        if package == "ray":
-            pytest.skip("the example that is left starts a Ray cluster")
-        if package:
+        assert "gpuproj" in code or "gpuproj" in names or "theory" in names
+        if package == "ray":  # it would start a cluster
+            compile(code, page, "exec")
+        elif package:
             pytest.importorskip(package)
-        exec(compile(code, page, "exec"), names)
-    assert "gpuproj" in names or "theory" in names
+            Path("example.py").write_text(code)
+            python("example.py")  # its workers are sent its globals, so those must be a script's
+        else:
+            exec(compile(code, page, "exec"), names)
 
 
 @pytest.mark.parametrize("page", COMMANDS)

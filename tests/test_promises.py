@@ -59,3 +59,11 @@ def test_an_exported_program_of_format_1_runs():
     x = torch.randn(5, 45)
     results = torch.export.load(FIXTURES / "format-1" / "program.pt2").module()(x)
     assert all(map(torch.equal, results, (build("ksparse")(x), gpuproj.hadamard_transform(x[:, :32], 0.5))))
+
+
+def test_earlier_import_paths_work():
+    from gpuproj.tables import table
+
+    from gpuproj import verification
+
+    assert (verification, table) == (gpuproj.benchmark.verification, gpuproj.reports.tables.table)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bench import pages
 from bench.papers import binary_rows, methods, optimal_sparsity, planning, sparse_jl
-from gpuproj import tables
+from gpuproj.reports import tables
 
 EXPERIMENTS = {
     module.__name__.rpartition(".")[2]: module

@@ -11,7 +11,7 @@ from torch import Tensor
 import gpuproj
 from bench.pages import FIGURES
 from bench.papers.common import CLAIMS, PAPER_SETS, claim, points
-from gpuproj import plotting
+from gpuproj.reports import plotting
 
 PAGE, HEADER = "papers.md", CLAIMS
 DENSITIES = np.array([0.05, 0.1, 0.2, 0.3, 0.4, 0.5])

@@ -14,7 +14,8 @@ import gpuproj
 from bench import data
 from bench.pages import FIGURES
 from bench.papers.common import CLAIMS, PAPER_SETS, claim
-from gpuproj import plotting, theory
+from gpuproj import theory
+from gpuproj.reports import plotting
 
 PAGE, HEADER = "papers.md", CLAIMS
 KS = range(1, 31)

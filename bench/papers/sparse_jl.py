@@ -10,7 +10,8 @@ from torch import Tensor
 import gpuproj
 from bench.pages import FIGURES
 from bench.papers.common import CLAIMS, PAPER_SETS, claim, points
-from gpuproj import plotting, theory
+from gpuproj import theory
+from gpuproj.reports import plotting
 from gpuproj.theory.dimensions import least
 
 PAGE, HEADER = "papers.md", CLAIMS

@@ -1,6 +1,7 @@
 """Everything that is timed: gpuproj's layers, dense products, and other libraries' ways to the same maps."""
 
 import contextlib
+import functools
 import importlib
 import math
 import warnings
@@ -14,8 +15,8 @@ from torch import Tensor
 
 from gpuproj import ops
 from gpuproj.benchmark.timing import Call
+from gpuproj.benchmark.verification import CHECKED_ROWS, error, reference, tolerance, widened
 from gpuproj.projections import KSparseProjection, PHDProjection, Projection, SparseJLProjection
-from gpuproj.verification import CHECKED_ROWS, error, reference, tolerance
 
 LARGEST_FORCED_NONZEROS = 1 << 23  # above this a kernel that the rule did not choose takes too long to lay out
 TF32_TOLERANCE = 5e-3
@@ -78,7 +79,7 @@ def dense(x: Tensor, m: int, rounded: bool = True) -> Iterator[Contender]:
     """Products with a matrix built beforehand, in the orientation that nn.Linear uses."""
     generator = torch.Generator().manual_seed(0)
     weight = (torch.randn(m, x.shape[1], generator=generator) / math.sqrt(m)).to(x.device, x.dtype)
-    expected = torch.cat([x[:CHECKED_ROWS].double() @ rows.double().T for rows in weight.split(256)], dim=1)
+    expected = torch.cat([widened(x[:CHECKED_ROWS]) @ widened(rows).T for rows in weight.split(256)], dim=1)
 
     def matmul(dtype: torch.dtype, precision: str = "ieee") -> Call:
         rows, entries = x.to(dtype), weight.to(dtype)
@@ -113,7 +114,7 @@ def dense(x: Tensor, m: int, rounded: bool = True) -> Iterator[Contender]:
 
 def copy(x: Tensor) -> Contender:
     target = torch.empty_like(x)
-    return Contender("copy of the input", "copy", Call(lambda: target.copy_(x)), x[:CHECKED_ROWS].double())
+    return Contender("copy of the input", "copy", Call(lambda: target.copy_(x)), widened(x[:CHECKED_ROWS]))
 
 
 def peers(layer: Projection, x: Tensor) -> Iterator[Contender]:
@@ -133,12 +134,16 @@ def peers(layer: Projection, x: Tensor) -> Iterator[Contender]:
 
 def _gather_peers(layer: KSparseProjection, x: Tensor) -> dict[str, Call]:
     indices = layer.get_buffer("indices")
-    weights = (layer.get_buffer("signs") * torch.tensor(layer.structure.scale, dtype=torch.float64)).to(x.dtype)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        matrix = layer.to_dense(x.dtype).to_sparse_csr()
+    weights = layer.get_buffer("signs").to(x.dtype) * layer.structure.scale
+
+    @functools.cache  # on first use, since some devices have no such layout
+    def matrix() -> Tensor:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return layer.to_dense(x.dtype).to_sparse_csr()
+
     return {
-        "torch.sparse.mm": Call(lambda: torch.sparse.mm(matrix, x.T).T),
+        "torch.sparse.mm": Call(lambda: torch.sparse.mm(matrix(), x.T).T),
         "embedding_bag": Call(
             lambda: F.embedding_bag(indices, x.T.contiguous(), mode="sum", per_sample_weights=weights).T
         ),
@@ -167,5 +172,5 @@ def _sjlt(library: Any, layer: SparseJLProjection, x: Tensor) -> Contender:
     """It draws a matrix of its own, which its products with the identity's rows reveal."""
     peer = library.SJLTProjection(layer.in_features, layer.out_features, c=layer.s, device=x.device)
     units = (F.one_hot(part, x.shape[1]).to(x.dtype) for part in torch.arange(x.shape[1], device=x.device).split(1024))
-    expected = x[:CHECKED_ROWS].double() @ torch.cat([peer(part) for part in units]).double()
+    expected = widened(x[:CHECKED_ROWS]) @ torch.cat([peer(part) for part in units]).double()
     return Contender("sparse_jl by sjlt", "peer", Call(lambda: peer(x)), expected, 16 * tolerance(x.dtype))

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 import gpuproj
-from gpuproj import plotting, tables
 from gpuproj.benchmark.suite import Result, Shape
+from gpuproj.checks import cards
+from gpuproj.reports import plotting, tables
 
 PACKAGES = ("torch", "triton", "numba", "numpy", "scipy", "safetensors", "scikit-learn", "pyarrow")
 PEERS = ("fht-cpu", "faiss-cpu", "traker", "fast-hadamard-transform", "sjlt")
@@ -32,7 +33,7 @@ def environment() -> dict[str, Any]:
         "cpu_count": os.cpu_count(),
         "threads": torch.get_num_threads(),
         "vectors": torch.backends.cpu.get_cpu_capability(),
-        "gpus": [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())],
+        "gpus": [cards.name(index) for index in range(torch.cuda.device_count())],
     }
     return {"hardware": hardware, "versions": versions}
 

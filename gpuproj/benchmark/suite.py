@@ -10,8 +10,8 @@ from gpuproj import ops
 from gpuproj.benchmark import contenders
 from gpuproj.benchmark.contenders import Contender
 from gpuproj.benchmark.timing import Call, Spread, interleave
+from gpuproj.benchmark.verification import CHECKED_ROWS, reference, tolerance
 from gpuproj.projections import METHODS, GradientSketch, make
-from gpuproj.verification import CHECKED_ROWS, reference, tolerance
 
 
 class Shape(NamedTuple):

@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from gpuproj import arguments, plotting
+from gpuproj.checks import arguments
 from gpuproj.cli import display, options
+from gpuproj.reports import plotting
 
 
 def _sizes(text: str) -> list[int]:

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj import tables
 from gpuproj.cli import display, options
 from gpuproj.projections import METHODS, make
+from gpuproj.reports import tables
 
 ROWS, WIDTH, OUTPUTS = 8192, 1536, 256
 TOPICS = 50

@@ -3,16 +3,20 @@
 import itertools
 import os
 from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Annotated, Any
 
 import torch
 import typer
 from typer import Option
 
-from gpuproj import tables, verification
+from gpuproj.benchmark import verification
+from gpuproj.checks import arguments, cards
 from gpuproj.cli import display, options
+from gpuproj.io import ranks
 from gpuproj.ops import backends
 from gpuproj.ops.linear import FLOATS
+from gpuproj.reports import tables
 
 
 def doctor(
@@ -48,23 +52,34 @@ def _collect(description: str, items: Iterator[dict[str, Any]]) -> list[dict[str
 
 def _compile(architecture: str, dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
     os.environ.pop("TRITON_INTERPRET", None)  # nothing is run, and the interpreter cannot compile
+    arguments.extra("triton", "triton")
     kernels = _collect("kernels compiled", verification.compile_cases(architecture, dtypes))
     return {"architecture": architecture, "kernels": kernels, "ok": not any(kernel["problems"] for kernel in kernels)}
 
 
 def _examine(dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
     devices, checks = [], []
-    for device in map(torch.device, ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]):
+    own = [ranks.local_rank()] if "LOCAL_RANK" in os.environ else range(torch.cuda.device_count())
+    for device in map(torch.device, ["cpu", *(f"cuda:{index}" for index in own if index < torch.cuda.device_count())]):
+        if device.type == "cuda" and (cause := cards.problem(device.index)):
+            devices.append({"device": str(device), "backend": None, "reason": cause})
+            continue
         name, reason = backends.resolve(backends.current(), device)
-        names = [name]
-        if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1" and name != "triton":
-            names.append("triton")
-        for backend in names:
-            checks += _collect(f"checks of {backend} on {device}", verification.check(backend, device, dtypes))
-        if device.type == "cuda":
-            checks += _collect(f"CUDA graphs on {device}", verification.check_graphs(device))
         devices.append({"device": str(device), "backend": name, "reason": reason})
+        checks += _collect(f"checks on {device}", _checks(name, device, dtypes))
     return {"devices": devices, "checks": checks, "ok": all(check["ok"] for check in checks)}
+
+
+def _checks(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...]) -> Iterator[dict[str, Any]]:
+    try:
+        yield from verification.check(backend, device, dtypes)
+        if device.type == "cuda":
+            yield from verification.check_graphs(device)
+        elif os.environ.get("TRITON_INTERPRET") == "1" and backend != "triton" and find_spec("triton"):
+            yield from verification.check("triton", device, dtypes)
+    except Exception as error:  # some CUDA errors make every later call fail
+        record = {"device": str(device), "backend": backend, "kernel": "any", "case": "the remaining checks"}
+        yield record | {"dtype": "any", "ok": False, "problem": backends.summary(error)}
 
 
 def _compiled_text(report: dict[str, Any]) -> str:
@@ -80,7 +95,10 @@ def _examined_text(report: dict[str, Any]) -> str:
     def group_of(check: dict[str, Any]) -> tuple[str, str, str]:
         return check["device"], check["backend"], check["kernel"]
 
-    lines, rows = [f"{d['device']}: the {d['backend']} backend ({d['reason']})" for d in report["devices"]], []
+    lines, rows = [], []
+    for device in report["devices"]:
+        serving = f"the {device['backend']} backend" if device["backend"] else "NOT USABLE"
+        lines.append(f"{device['device']}: {serving} ({device['reason']})")
     for key, group in itertools.groupby(sorted(report["checks"], key=group_of), group_of):
         checks = list(group)
         worst = max(check["error"] / check["tolerance"] if "error" in check else 0 for check in checks)

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import Annotated, Any
 import torch
 from typer import Argument, Option
 
-from gpuproj import arguments
+from gpuproj.checks import arguments, cards
 from gpuproj.io import operator_file, ranks
 from gpuproj.ops.linear import FLOATS
 from gpuproj.projections import DEFAULT_METHOD, METHODS, Projection, make
@@ -98,9 +100,16 @@ def with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def device_named(name: str | None) -> torch.device:
-    """Under torchrun, a GPU with no number is this rank's own."""
-    if name in (None, "cuda") and torch.cuda.is_available():
-        name = f"cuda:{ranks.local_rank()}"
+    """Under torchrun, a GPU with no number is this rank's own. With no name, the CPU stands in for a bad GPU."""
+    if name == "cuda" or (name is None and torch.cuda.device_count()):
+        asked, name = name, f"cuda:{ranks.local_rank()}"
+        if asked is None and (cause := cards.problem(ranks.local_rank())):
+            warnings.warn(f"using the CPU, since {name} cannot be used: {cause}", stacklevel=2)
+            name = "cpu"
+    if name and (card := re.fullmatch(r"cuda:(\d+)", name)) and int(card[1]) < torch.cuda.device_count():
+        if cause := cards.problem(int(card[1])):
+            raise ValueError(f"device {name!r} cannot be used: {cause}")
+        torch.cuda.set_device(int(card[1]))
     device = arguments.usable_device(name or "cpu")
     if device.type == "meta":
         raise ValueError("the meta device holds no data; choose cpu or a GPU")

@@ -6,9 +6,9 @@ from typing import Annotated
 from typer import Option
 
 import gpuproj
-from gpuproj import plotting
 from gpuproj.cli import display, options
 from gpuproj.io import open_rows
+from gpuproj.reports import plotting
 
 
 @options.with_groups

@@ -10,11 +10,12 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.io.atomic import replacing
 from gpuproj.ops.recipe import spec_text
 from gpuproj.projections import GradientSketch, make
 from gpuproj.projections.seeded import Device, SeededModule
+from gpuproj_kernels import forks
 from gpuproj_kernels.structures import host
 
 FORMAT = "gpuproj"
@@ -48,6 +49,7 @@ def describe(layer: SeededModule) -> dict[str, str]:
     return {name: settings[name] if name == "method" else json.dumps(settings[name]) for name in shown}
 
 
+@forks.safe
 def load(path: str | os.PathLike[str], *, device: Device = None) -> Any:
     """The layer that ``save`` wrote, checked. Nothing is unpickled, and nothing is drawn again from the seed."""
     target = arguments.usable_device(device)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 from gpuproj.io.source import Batch, Source, Writer
 from gpuproj.projections import Projection
 from gpuproj_kernels.layouts import Discrete
@@ -91,7 +91,9 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
             distortions.append(_distortions(batch.values, y, job.normalize))
         advance(len(y))
 
-    with _worker() as reading, _worker() as writing, torch.no_grad():
+    device = job.layer.device
+    on_card = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+    with on_card, _worker(device) as reading, _worker(device) as writing, torch.no_grad():
         reads = collections.deque(reading.submit(read) for _ in range(IN_FLIGHT))
         writes: collections.deque[Future[None]] = collections.deque()
         count = 0
@@ -115,8 +117,11 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
 
 
 @contextlib.contextmanager
-def _worker() -> Iterator[ThreadPoolExecutor]:
-    executor = ThreadPoolExecutor(1)
+def _worker(device: torch.device) -> Iterator[ThreadPoolExecutor]:
+    """A new thread starts on card 0, and would make a context there that belongs to another rank."""
+    executor = ThreadPoolExecutor(
+        1, initializer=(lambda: torch.cuda.set_device(device)) if device.type == "cuda" else None
+    )
     try:
         yield executor
     finally:

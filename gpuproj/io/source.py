@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 
 MAX_WIDTH = 1 << 24  # of a dense row in a file
 MAX_HEADER_BYTES = 100_000_000  # safetensors' own limit

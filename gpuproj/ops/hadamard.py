@@ -8,14 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuproj.arguments import MAX_FEATURES
+from gpuproj.checks.arguments import MAX_FEATURES
 from gpuproj.ops import backends, linear
 from gpuproj.ops.backends import Choice
 from gpuproj.ops.products import Operator
+from gpuproj_kernels import forks
 from gpuproj_kernels.reference import traced
 from gpuproj_kernels.structures import Hadamard
 
 
+@forks.safe
 def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0) -> Tensor:
     """The unnormalised Walsh-Hadamard transform of the last axis, times ``scale``.
 
@@ -72,6 +74,7 @@ def _multiply(scale: float, choice: Choice, x: Tensor, adjoint: bool) -> Tensor:
 
 
 @torch.library.custom_op("gpuproj::hadamard_transform", mutates_args=())
+@forks.safe
 def hadamard_op(x: Tensor, scale: float) -> Tensor:
     _check_width(x)
     return _operator(x.shape[-1], scale, x.device).multiply(linear.as_float(x), False, backends.current())

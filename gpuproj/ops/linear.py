@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpuproj.ops.internals import dispatch_modes, transformed
+from gpuproj_kernels import forks
 
 Multiply = Callable[..., Tensor]
 """``multiply(x, adjoint, *buffers)`` applies a map, or its transpose, to the last axis."""
@@ -33,6 +34,7 @@ class LinearMap(torch.autograd.Function):
         _, ctx.multiply, ctx.adjoint, *ctx.buffers = inputs
 
     @staticmethod
+    @forks.safe
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         return apply(gradient, ctx.multiply, not ctx.adjoint, *ctx.buffers), *[None] * (2 + len(ctx.buffers))
 
@@ -67,6 +69,7 @@ class _Backpropagated(torch.autograd.Function):
         return multiply(x, adjoint, *buffers)
 
     @staticmethod
+    @forks.safe
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         multiply, adjoint, buffers = ctx.call
         return apply(gradient, multiply, not adjoint, *buffers), None

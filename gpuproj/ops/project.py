@@ -16,6 +16,7 @@ from gpuproj.ops.backends import Choice
 from gpuproj.ops.operators import META_REMEDY, lookup
 from gpuproj.ops.products import Operator
 from gpuproj.ops.recipe import Recipe, decode
+from gpuproj_kernels import forks
 from gpuproj_kernels.reference import traced
 
 _AUTOCAST = frozenset(filter(torch.amp.is_autocast_available, ["cpu", "cuda", "mps", "xpu", "hpu", "xla", "mtia"]))
@@ -23,6 +24,7 @@ _AUTOCAST = frozenset(filter(torch.amp.is_autocast_available, ["cpu", "cuda", "m
 
 # The buffers are separate arguments because the vmap behind is_grads_batched cannot loop over a list of tensors.
 @torch.library.custom_op("gpuproj::project", mutates_args=())
+@forks.safe
 def project_op(
     x: Tensor,
     recipe: str,

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from gpuproj import arguments, arrays, theory
+from gpuproj import theory
+from gpuproj.checks import arguments
+from gpuproj.io import arrays
 from gpuproj.planning import sample as sampling
 from gpuproj.planning.figures import Figure
 from gpuproj.planning.neighbors import Neighbors
 from gpuproj.planning.pairs import Pairs, relative_variances
 from gpuproj.projections import Projection, RotationProjection, SparseJLProjection
-from gpuproj.tables import table
+from gpuproj.reports.tables import table
 from gpuproj.theory.moments import Moments
 from gpuproj.theory.variances import bias_factor
 from gpuproj_kernels.layouts import Discrete

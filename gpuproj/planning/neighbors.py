@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 from gpuproj.planning.sample import BLOCK_VALUES, Sample
 from gpuproj.projections import Projection
 

@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 from gpuproj.planning.sample import BLOCK_VALUES, Sample
 from gpuproj.projections import Projection
 from gpuproj.theory.moments import Moments

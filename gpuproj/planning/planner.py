@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj import arguments, theory
+from gpuproj import theory
+from gpuproj.checks import arguments
 from gpuproj.planning import sample as sampling
 from gpuproj.planning.figures import Figure
 from gpuproj.planning.search import Search
 from gpuproj.planning.targets import Distortion, Recall, Target
 from gpuproj.projections import Projection, make
 from gpuproj.projections.seeded import Device
-from gpuproj.tables import table
+from gpuproj.reports.tables import table
 
 # Each with its default parameters. Of two that need the same width, the earlier wins.
 CANDIDATES = ("rotation", "phd", "sparse_jl", "rademacher", "ksparse", "fixed", "very_sparse", "gaussian")

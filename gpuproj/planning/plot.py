@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from gpuproj.plotting import figure
+from gpuproj.reports.plotting import figure
 from gpuproj.theory.tails import chi_square_tail
 
 

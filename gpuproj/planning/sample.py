@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 from gpuproj.ops.sparse import as_csr
 from gpuproj.projections import Projection
 
@@ -94,7 +94,7 @@ def _indexable(x: Any) -> Any:
     if isinstance(x, Tensor) and x.is_complex():
         raise TypeError(f"the values must be real numbers, got the dtype {x.dtype}")
     if scipy.sparse.issparse(x):
-        return x.tocsr()
+        return arrays.checked(x).tocsr()
     return x if hasattr(x, "shape") and not hasattr(x, "to_numpy") else np.asarray(x)
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuproj import arguments, arrays
+from gpuproj.checks import arguments
+from gpuproj.io import arrays
 from gpuproj.planning.pairs import relative_variances
 from gpuproj.planning.targets import Target
 from gpuproj.projections import Projection, make

@@ -5,7 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from gpuproj import arguments, theory
+from gpuproj import theory
+from gpuproj.checks import arguments
 from gpuproj.planning.neighbors import Neighbors
 from gpuproj.planning.pairs import Pairs
 from gpuproj.planning.sample import Sample

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.projections.base import Projection
 from gpuproj.projections.bernoulli import BernoulliProjection
 from gpuproj.projections.fixed import FixedSparsityProjection

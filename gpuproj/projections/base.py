@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.ops import backends, linear
 from gpuproj.ops.internals import transformed
 from gpuproj.ops.inverse import inverse
@@ -19,7 +19,7 @@ from gpuproj.ops.sparse import as_csr
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device, SeededModule
 from gpuproj.theory.moments import Moments
-from gpuproj_kernels import reference
+from gpuproj_kernels import forks, reference
 from gpuproj_kernels.structures import Matrix
 
 
@@ -117,6 +117,8 @@ class Projection(SeededModule):
         return self._multiply(y, True)
 
     def _multiply(self, x: Any, adjoint: bool) -> Tensor:
+        if forks.in_child and not is_compiling() and torch.get_num_threads() > 1:
+            return forks.safe(self._multiply)(x, adjoint)
         if not is_compiling() and is_plain(x) and not transformed():
             own: dict[str, Any] = self._buffers
             binding, buffers = self._binding, [*map(own.__getitem__, self._names)]
@@ -131,6 +133,7 @@ class Projection(SeededModule):
             return tracer.create_proxy("call_module", path, (x,), {})  # a leaf, as nn.Linear is
         return tracer.create_proxy("call_function", by_recipe, (x, self._recipe, self._state(), adjoint), {})
 
+    @forks.safe
     def inverse(self, y: Tensor) -> Tensor:
         """The shortest x that brings ``layer(x)`` nearest to y: ``y @ pinv(A).T``, without forming A."""
         if (scale := self._inverse_scale()) is not None:
@@ -141,18 +144,20 @@ class Projection(SeededModule):
         check_input(y, self.out_features, self.device)
         return solve(y, self._recipe, self._state())
 
+    @forks.safe
     def to_dense(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """A, as a new ``(m, d)`` tensor."""
         if dtype not in linear.FLOATS:
             raise TypeError(f"dtype must be one of {linear.FLOATS}, got {dtype!r}")
         return reference.to_dense(self._operator().matrix, dtype)
 
+    @forks.safe
     def variance(self, x: Tensor) -> Tensor:
-        """The variance of ‖Ax‖² over draws of A: ``(..., d)`` to ``(...)``, in fp64, as fourth powers overflow."""
+        """The variance of ‖Ax‖² over draws of A: ``(..., d)`` to ``(...)``, in fp64 if the device has it."""
         x = linear.as_float(x)
         check_input(x, self.in_features, x.device)
         rows = x.reshape(-1, self.in_features) if x.layout is torch.strided else as_csr(x)
-        return self._variance(Moments.of(rows)).clamp(min=0).reshape(x.shape[:-1])
+        return self._variance(Moments.of(rows, reference.sum_dtype(x.device))).clamp(min=0).reshape(x.shape[:-1])
 
     def extra_repr(self) -> str:
         settings = {

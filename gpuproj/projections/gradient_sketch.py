@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.ops import linear
 from gpuproj.ops.sketch import sketch_all
 from gpuproj.projections.sampling import hash64
 from gpuproj.projections.seeded import SeededModule
+from gpuproj_kernels import forks
 from gpuproj_kernels.structures import Sketch
 
 
@@ -43,6 +44,7 @@ class GradientSketch(SeededModule):
         self._declare(settings, seed)
         self._register_buffers(torch.device("cpu"))
 
+    @forks.safe
     def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
         """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is."""
         if not isinstance(grads, Mapping):

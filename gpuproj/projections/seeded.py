@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.ops import linear, operators, states
 from gpuproj.ops.operators import Binding
 from gpuproj.ops.recipe import as_stored, check_form, check_spec, is_foreign, spec_text
 from gpuproj.ops.states import State, Tensors
+from gpuproj_kernels import forks
 
 STATE_FORMAT = 1
 EMPTIED = "?"  # fills the spec after ``to_empty``, so that fresh memory cannot pass for a matrix
@@ -61,6 +62,7 @@ class SeededModule(nn.Module):
         if self._form:
             self._form.check(tensors)
 
+    @forks.safe
     def _bound(self, reread: bool = False, recognise: Callable[[Tensors], State] | None = None) -> Binding:
         """The binding for the buffers as they are now."""
         old, binding = (
@@ -102,6 +104,7 @@ class SeededModule(nn.Module):
                 buffer.copy_(state.tensors[name])
         return state
 
+    @forks.safe
     def _fill(self) -> None:
         if not self.spec.is_meta:
             state = self._write(self._drawn_state())
@@ -141,6 +144,7 @@ class SeededModule(nn.Module):
         self._settled(reread=False)
         super()._save_to_state_dict(*args, **kwargs)
 
+    @forks.safe
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         own, state = self._own(), None
         given = {name: state_dict[prefix + name] for name in own if prefix + name in state_dict}
@@ -170,6 +174,7 @@ class SeededModule(nn.Module):
         moved = fn(buffer)
         return moved if moved.dtype == buffer.dtype else buffer.to(moved.device)
 
+    @forks.safe
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         state, before = self._settled(), self._own()
         own = set(map(id, before.values()))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.projections import storage
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import DENSE_FROM, Stream

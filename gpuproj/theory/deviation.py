@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.theory.tails import power
 
 MAX_K = 10**7

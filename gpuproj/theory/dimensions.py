@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.theory.tails import MAX_DIM, chi_square_tail, sparse_jl_epsilon
 
 

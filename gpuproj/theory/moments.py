@@ -23,13 +23,13 @@ class Moments:
     fourth: Tensor
 
     @classmethod
-    def of(cls, x: Tensor) -> Self:
-        """From dense rows or CSR, in fp64 and bounded memory."""
+    def of(cls, x: Tensor, dtype: torch.dtype = torch.float64) -> Self:
+        """From dense rows or CSR, in bounded memory."""
         d = x.shape[1]
         if x.layout is torch.strided:
-            blocks = [_of_dense(block.double()) for block in x.split(max(1, BLOCK_ELEMENTS // d))]
+            blocks = [_of_dense(block.to(dtype)) for block in x.split(max(1, BLOCK_ELEMENTS // d))]
             return cls(d, *(torch.cat(parts) for parts in zip(*blocks, strict=True)))
-        values, counts = x.values().double(), x.crow_indices().diff().long()
+        values, counts = x.values().to(dtype), x.crow_indices().diff().long()
         mean = torch.segment_reduce(values, "sum", lengths=counts) / d
         deviations = values - mean.repeat_interleave(counts)
         sums = (

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 
 MAX_ORDER = 64  # of the moments that the proven bound tries
 MAX_DIM = 2**53  # the largest m that the bounds take or return

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.theory.moments import Moments
 
 

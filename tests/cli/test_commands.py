@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import gpuproj
-from gpuproj import cli, verification
+from gpuproj import cli
+from gpuproj.benchmark import verification
 from gpuproj.ops import backends
 from gpuproj_kernels.cpu import hadamard
 from tests.support import assert_close, dense_product, python

@@ -10,7 +10,7 @@ from triton.experimental import gluon
 from triton.experimental.gluon import language as gl
 
 import gpuproj
-from gpuproj import verification
+from gpuproj.benchmark import verification
 from gpuproj_kernels import gpu
 from gpuproj_kernels.gpu import offline
 from gpuproj_kernels.gpu.cards import ARCHITECTURES, describe

@@ -1,11 +1,13 @@
 import os
 import platform
+import shutil
+from pathlib import Path
 
 import pytest
 import torch
 
 import gpuproj
-from gpuproj_kernels.cpu import threads
+from gpuproj_kernels.cpu import compiler, threads
 from tests.support import ROOT, assert_projects, build, every_structure, python
 
 EVERY_KERNEL = """
@@ -44,6 +46,38 @@ def test_no_writable_cache_folder(tmp_path):
 def test_a_second_process_compiles_nothing(tmp_path):
     run_kernels(["phd"], NUMBA_CACHE_DIR=str(tmp_path))
     assert run_kernels(["phd"], before="import numba\nnumba.cfunc = None\n", NUMBA_CACHE_DIR=str(tmp_path)) == "right"
+
+
+def test_a_damaged_cache_heals(tmp_path):
+    run_kernels(["phd"], NUMBA_CACHE_DIR=str(tmp_path))
+    for index, path in enumerate(sorted(tmp_path.rglob("*.nbc"))):
+        data = path.read_bytes()
+        path.write_bytes(data[:2000] + bytes(500) + data[2500:] if index else b"")
+    run_kernels(["phd"], NUMBA_CACHE_DIR=str(tmp_path))
+    assert run_kernels(["phd"], before="import numba\nnumba.cfunc = None\n", NUMBA_CACHE_DIR=str(tmp_path)) == "right"
+
+
+def test_the_cache_is_keyed_by_sources_cpu_and_numba(tmp_path, monkeypatch):
+    copied = shutil.copytree(
+        Path(compiler.__file__).parent.parent, tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    monkeypatch.setattr(compiler, "__file__", str(copied / "cpu" / "compiler.py"))
+    digest = compiler._digest.__wrapped__
+    digests = [compiler._digest(), digest()]
+    (copied / "structures.py").write_text("FLIP = 1")
+    digests.append(digest())
+    for target, value in (("numba.__version__", "0.1"), ("gpuproj_kernels.cpu.compiler._target", lambda: "other")):
+        monkeypatch.setattr(target, value)
+        digests.append(digest())
+    assert digests[0] == digests[1]
+    assert len(set(digests)) == 4
+
+
+def test_threads_without_openmp(monkeypatch):
+    layer, x = build("phd", 1024, 64), torch.randn(2000, 1024)
+    expected = layer(x)
+    monkeypatch.setattr(threads, "_openmp", lambda: None)
+    assert torch.equal(layer(x), expected)
 
 
 def test_numbas_workqueue_layer_with_concurrent_callers():

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import gpuproj
-from gpuproj import verification
+from gpuproj.benchmark import verification
 from tests.support import assert_close, assert_projects, build, dense_product, every_structure, needs_gpu
 
 pytestmark = needs_gpu

@@ -1,5 +1,8 @@
+from unittest import mock
+
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 import gpuproj
 from gpuproj.ops.sparse import csr
@@ -13,6 +16,7 @@ from tests.support import (
     every_dtype,
     every_structure,
     every_variant,
+    python,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse (CS. tensor support|invariant checks)")
@@ -85,3 +89,73 @@ def test_the_stored_values_get_gradients(variant):
 def test_bad_indices_are_refused(x):
     with pytest.raises(ValueError, match="sparse input"):
         build("sparse_jl")(x())
+
+
+DAMAGED = """
+import itertools, random, warnings, numpy as np, scipy.sparse, torch, gpuproj
+from gpuproj.sklearn import RandomProjection
+warnings.simplefilter("ignore")
+draw, x = random.Random(0), torch.ones(2, 6, 8)
+layer, fitted = gpuproj.make("sparse_jl", 8, 8, seed=0), RandomProjection(4).fit(np.ones((2, 8)))
+
+def refused(calls, x, indices):
+    flat, place = indices.reshape(-1), draw.randrange(indices.reshape(-1).shape[0])
+    flat[place] = draw.choice([-1, -2, -(2**31), 2**31 - 1, 49, 10**6])
+    if place + 1 < len(flat) and draw.random() < 0.3:
+        flat[place], flat[place + 1] = 2**31 - 1, -2
+    for call in calls:
+        try:
+            call(x)
+        except ValueError:
+            continue
+        raise AssertionError(f"{call} took {indices}")
+
+layouts = [torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc]
+for _, dense, kind, layout in itertools.product(range(8), (x, x[0]), (torch.int32, torch.int64), layouts):
+    made = dense.to_sparse(layout=layout, blocksize=(2, 2) if layout in layouts[2:] else None)
+    names = ("crow", "col") if layout in layouts[::2] else ("ccol", "row")
+    parts = [getattr(made, name + "_indices")().to(kind).contiguous() for name in names]
+    sparse = torch.sparse_compressed_tensor(*parts, made.values(), dense.shape, layout=layout)
+    assert torch.allclose(layer(sparse), layer(dense))
+    calls = [layer, layer.adjoint, layer.inverse, layer.variance, lambda x: gpuproj.audit(layer, x)]
+    refused(calls, sparse, draw.choice(parts))
+    coo = dense.to_sparse()
+    refused(calls, coo, coo._indices())
+for _, name in itertools.product(range(20), ("csr", "csc", "bsr", "coo")):
+    matrix = scipy.sparse.csr_array(x[0].numpy()).asformat(name)
+    indices = draw.choice(matrix.coords if name == "coo" else (matrix.indptr, matrix.indices))
+    refused([fitted.transform, RandomProjection(4).fit, lambda x: gpuproj.audit(layer, x)], matrix, indices)
+print("all refused")
+"""
+
+
+def test_damaged_offsets_and_indices_of_every_layout_are_refused():
+    assert python("-c", DAMAGED).stdout.strip() == "all refused"
+
+
+def test_a_false_claim_to_be_coalesced():
+    x = torch.sparse_coo_tensor(
+        [[2, 0, 1, 0], [3, 4, 5, 4]], torch.randn(4), (3, 45), is_coalesced=True, check_invariants=False
+    )
+    dense = torch.zeros(3, 45).index_put(tuple(x._indices()), x._values(), accumulate=True)
+    assert_close(build("ksparse")(x), dense_product(build("ksparse"), dense))
+
+
+@pytest.mark.parametrize("variant", ["sparse_jl", "fixed-lists", "bernoulli", "phd", "gaussian"])
+def test_the_route_of_a_gpu_waits_for_it_only_a_few_times(variant):
+    layer, waits = build(variant, 5000, 1024), []
+    x = (torch.rand(200, 5000) * (torch.rand(200, 5000) < 0.01)).to_sparse_csr()
+
+    class Counting(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name, kwargs = function.__name__, kwargs or {}
+            if name in ("__bool__", "__int__", "item", "tolist", "cpu", "unique", "nonzero", "repeat_interleave"):
+                waits.extend([name] * ("output_size" not in kwargs))
+            return False if function == torch.Tensor.is_cpu.__get__ else function(*args, **kwargs)
+
+    with gpuproj.backend("torch"):
+        layer(x)
+        with mock.patch("gpuproj.ops.operators.Binding.holds", return_value=True), Counting():
+            y = layer(x)
+    assert_close(y, dense_product(layer, x.to_dense()))
+    assert 1 <= len(waits) <= 4, waits

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 from gpuproj.io.formats.mapped import MappedSource
 from gpuproj.io.source import Batch, ReadOptions, Source, Writer, row_name
 from gpuproj_kernels.structures import ceil_div

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 from gpuproj.io.source import Batch, Source, row_name
 
 

@@ -12,7 +12,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from torch import Tensor
 
-from gpuproj import arguments, arrays
+from gpuproj.checks import arguments
+from gpuproj.io import arrays
 from gpuproj.io.source import Batch, Columns, Output, ReadOptions, Source, Writer, choose, row_name
 
 pa, pq, pc = (arguments.extra(name, "parquet") for name in ("pyarrow", "pyarrow.parquet", "pyarrow.compute"))

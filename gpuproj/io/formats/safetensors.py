@@ -14,7 +14,7 @@ import safetensors
 import torch
 from torch import Tensor
 
-from gpuproj import arrays
+from gpuproj.io import arrays
 from gpuproj.io.formats.mapped import MappedSource
 from gpuproj.io.source import MAX_HEADER_BYTES, ReadOptions, Source, Writer, choose
 

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
-from gpuproj import arguments, arrays
+from gpuproj.checks import arguments
+from gpuproj.io import arrays
 from gpuproj.io.formats.npy import read_header
 from gpuproj.io.source import Batch, ReadOptions, Source, row_name
 
@@ -55,10 +56,7 @@ class _SparseSource(Source):
             rows, width = map(int, members["shape"].read(members["shape"].size))
             dtype, count = arrays.as_tensor(np.empty(0, members["data"].dtype)).dtype, members["data"].size
             if members["format"].read(1).astype(str)[0] != "csr":
-                whole = scipy.sparse.load_npz(path)
-                if hasattr(whole, "check_format"):
-                    whole.check_format(full_check=True)
-                self._whole = whole.tocsr()
+                self._whole = arrays.checked(scipy.sparse.load_npz(path)).tocsr()
             elif members["indptr"].size != rows + 1 or members["indices"].size != count:
                 raise ValueError(f"its arrays do not fit {rows} rows")
         super().__init__(path, rows, width, dtype, arguments.MAX_FEATURES)

@@ -3,11 +3,15 @@
 import contextlib
 import functools
 import hashlib
+import logging
+import pickle
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
+import llvmlite
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
@@ -18,30 +22,59 @@ _keep_alive: list[Any] = []  # the owners of the addresses that are in use
 
 
 @functools.cache
-def _source_digest() -> str:
-    """Numba watches only the file that defines a kernel, not the files that it calls into."""
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:10]
+def _digest() -> str:
+    """Of all that the code depends on. Numba itself watches only the file that defines a kernel."""
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py"))]
+    machine = repr([numba.__version__, llvmlite.__version__, sys.version, _target()])
+    return hashlib.sha256(b"".join([machine.encode(), *sources])).hexdigest()[:16]
 
 
 @functools.cache
-def compile_function(function: Callable[..., None], signature: Any, variant: str, parallel: bool = False) -> int:
+def compile_function(function: Callable[..., None], signature: Any, variant: str) -> int:
     """The address of ``function`` as a C function.
 
     Each variant gets a name, and so a cache index, of its own: two processes that add different signatures to
     one index at once can overwrite each other's code.
     """
     named = FunctionType(function.__code__, function.__globals__)
-    named.__qualname__ = f"{function.__name__}_{variant}_{_source_digest()}"
-    options = {"error_model": "numpy", "parallel": parallel}
-    with contextlib.suppress(Exception):  # whatever goes wrong on the short cut, the long way still works
-        return _load(named, signature)
+    named.__qualname__ = f"{function.__name__}_{variant}_{_digest()}"
     try:
-        compiled = numba.cfunc(signature, cache=True, **options)(named)
-    except (RuntimeError, OSError):  # no folder for the cache is writable, or the disk is full
-        compiled = numba.cfunc(signature, **options)(named)
+        entry = _Entry(named)
+        if entry.is_sound():
+            with contextlib.suppress(Exception):  # whatever goes wrong on the short cut, the long way still works
+                return _load(named, signature)
+        entry.remove()
+        compiled = numba.cfunc(signature, cache=True, error_model="numpy")(named)
+        entry.seal()
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):  # no writable folder, a full disk, or a race
+        logging.getLogger("gpuproj").info("compiling %s without the cache", function.__name__, exc_info=True)
+        compiled = numba.cfunc(signature, error_model="numpy")(named)
     _keep_alive.append(compiled)
     return compiled.address
+
+
+class _Entry:
+    """One kernel's files in the cache, with a checksum beside them: Numba would run damaged machine code."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._folder, self._name = Path(FunctionCache(function).cache_path), function.__qualname__
+        self._seal = self._folder / f"{self._name}.sha256"
+
+    def _files(self) -> list[Path]:
+        return sorted(self._folder.glob(f"*.{self._name}-*.nb[ic]"))
+
+    def _checksum(self) -> bytes:
+        return hashlib.sha256(b"".join(path.read_bytes() for path in self._files())).digest()
+
+    def is_sound(self) -> bool:
+        return self._seal.exists() and self._seal.read_bytes() == self._checksum()
+
+    def remove(self) -> None:
+        for path in self._files():
+            path.unlink(missing_ok=True)
+
+    def seal(self) -> None:
+        self._seal.write_bytes(self._checksum())
 
 
 @global_compiler_lock

@@ -1,12 +1,15 @@
-"""Runs the parts of a kernel call on several threads where that is safe, and one after another elsewhere.
+"""Runs the parts of a kernel call on several threads.
 
-Kernels are serial C functions that do part p of P. Only ``_spread`` is parallel, so it is compiled once, and a
-result never depends on how many threads there were.
+Kernels are serial C functions that do part p of P, so a result never depends on how many threads there were. They run
+on torch's own OpenMP threads, which are often still awake. Numba's threading layers are not used: starting one fixes
+multiprocessing's start method, and one of them aborts if two threads enter it.
 """
 
 import ctypes
 import functools
-import threading
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,13 +19,10 @@ from numba import types
 
 from gpuproj_kernels import forks
 from gpuproj_kernels.cpu.compiler import compile_function
-from gpuproj_kernels.cpu.simd import Code, emits, nothing
+from gpuproj_kernels.cpu.simd import I32, I64, Code, Pointer, emits, nothing
 
 KERNEL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)  # plan, x, y, rows, stride, scratch, part, parts
-_SPREAD_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 9)
-
-# Numba's workqueue layer aborts when two threads use it at once. Whoever finds the pool busy works alone.
-_pool = threading.Lock()
+_Job = ctypes.c_int64 * 11
 
 
 def available() -> int:
@@ -31,19 +31,36 @@ def available() -> int:
 
 def run(kernel: int, arguments: tuple[int, ...], scratch: int, scratch_bytes: int, parts: int) -> None:
     """Call the function at address ``kernel`` once for each part, each with its own slice of ``scratch``."""
-    if not _pool.acquire(blocking=False):
-        KERNEL_CALL(kernel)(*arguments, scratch, 0, 1)
+    if (openmp := _openmp()) is not None:
+        parallel, entry, *queries = openmp
+        # A team of torch's size, or the runtime would end the spare threads and start them again.
+        parallel(entry, _Job(kernel, *arguments, scratch, scratch_bytes, parts, *queries), torch.get_num_threads(), 0)
         return
+    call = KERNEL_CALL(kernel)  # which lets go of the interpreter's lock
+    others = [_pool().submit(call, *arguments, scratch + part * scratch_bytes, part, parts) for part in range(1, parts)]
     try:
-        threads, spread = torch.get_num_threads(), _spreader()
-        users_choice = numba.get_num_threads()
-        numba.set_num_threads(available())
-        spread(kernel, *arguments, scratch, scratch_bytes, parts)
-        numba.set_num_threads(users_choice)
-        if torch.get_num_threads() != threads:  # starting Numba's pool resets the OpenMP setting that torch reads
-            torch.set_num_threads(threads)
+        call(*arguments, scratch, 0, parts)
     finally:
-        _pool.release()
+        for other in others:
+            other.result()
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "gpuproj")
+
+
+@functools.cache
+def _openmp() -> tuple[Any, ...] | None:
+    """The entry points of the runtime that torch is linked to, if it has GNU's interface."""
+    try:
+        library = ctypes.CDLL(str(next(Path(torch.__file__).parent.glob("lib/libtorch_cpu.*"))))
+        parallel, queries = library.GOMP_parallel, (library.omp_get_thread_num, library.omp_get_num_threads)
+    except (OSError, AttributeError, StopIteration):
+        return None
+    parallel.restype, parallel.argtypes = None, [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    entry = compile_function(_work, types.void(types.CPointer(types.int64)), "any")
+    return parallel, entry, *(ctypes.cast(query, ctypes.c_void_p).value for query in queries)
 
 
 @emits(nothing)
@@ -53,14 +70,13 @@ def _call(code: Code, kernel: Any, arguments: Any) -> None:
     code.b.call(code.b.inttoptr(kernel, kind.as_pointer()), values)
 
 
-def _spread(
-    kernel: int, plan: int, x: int, y: int, rows: int, stride: int, scratch: int, size: int, parts: int
-) -> None:
-    for index in numba.prange(parts):
-        part = numba.int64(index)
-        _call(kernel, (plan, x, y, rows, stride, scratch + part * size, part, parts))
+@emits(lambda _: types.int64)
+def _ask(code: Code, query: Any) -> Any:
+    return code.b.sext(code.b.call(code.b.inttoptr(query, ir.FunctionType(I32, []).as_pointer()), []), I64)
 
 
-@functools.cache
-def _spreader() -> Any:
-    return _SPREAD_CALL(compile_function(_spread, types.void(*[types.int64] * 9), "any", parallel=True))
+def _work(job: Pointer) -> None:
+    """What each thread of the team does. It may be smaller than was asked for."""
+    scratch, size, parts = job[6], job[7], job[8]
+    for part in range(_ask(job[9]), parts, _ask(job[10])):
+        _call(job[0], (job[1], job[2], job[3], job[4], job[5], scratch + part * size, part, parts))

@@ -10,7 +10,7 @@ from gpuproj_kernels.reference.sketch import add_sketch
 from gpuproj_kernels.reference.sparse import prepare_sparse
 from gpuproj_kernels.structures import BitMatrix, Dense, Hadamard, Matrix, Product, Rotation, SignedLists
 
-__all__ = ["add_sketch", "kernels", "prepare", "prepare_sparse", "to_dense"]
+__all__ = ["add_sketch", "kernels", "prepare", "prepare_sparse", "sum_dtype", "to_dense"]
 
 _KERNELS = {
     SignedLists: ("gather", gather),

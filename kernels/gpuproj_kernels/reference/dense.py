@@ -1,12 +1,11 @@
 """The dense baseline: torch's own matmul, kept at full precision."""
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from gpuproj_kernels.reference.blocks import without_autocast
+from gpuproj_kernels.reference.precision import strict
 from gpuproj_kernels.structures import Dense, Product
 
 
@@ -16,19 +15,13 @@ def weight(matrix: Dense) -> Tensor:
     return stored.T if matrix.transposed else stored
 
 
-def _rounds_fp32(device: torch.device) -> bool:
-    """Whether the user has let torch multiply fp32 as TF32 or bf16."""
-    library: Any = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    return library.matmul.fp32_precision in ("tf32", "bf16")
-
-
 def prepare(matrix: Dense, dtype: torch.dtype) -> Product:
     entries = weight(matrix)
 
     def product(x: Tensor) -> Tensor:
-        with without_autocast(x):
-            if dtype == torch.float64 or _rounds_fp32(x.device):
-                return F.linear(x.double(), entries.double()).to(dtype)
+        with without_autocast(x), strict(x.device):
+            if dtype == torch.float64:
+                return F.linear(x.double(), entries.double())
             return F.linear(x, entries) if dtype == torch.float32 else F.linear(x.float(), entries).to(dtype)
 
     return product

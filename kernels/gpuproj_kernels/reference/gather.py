@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpuproj_kernels.reference.blocks import in_row_blocks
-from gpuproj_kernels.structures import Product, SignedLists
+from gpuproj_kernels.reference.blocks import RUN, in_row_blocks
+from gpuproj_kernels.structures import Product, SignedLists, host
 
 
 def lists_by_output(matrix: SignedLists) -> tuple[Tensor, Tensor, Tensor]:
@@ -24,10 +24,17 @@ def lists_by_output(matrix: SignedLists) -> tuple[Tensor, Tensor, Tensor]:
 def prepare(matrix: SignedLists, dtype: torch.dtype) -> Product:
     offsets, inputs, signs = lists_by_output(matrix)
 
+    edges = host(offsets)
+    starts = np.union1d(edges[:-1], np.arange(0, edges[-1], RUN))
+    runs, first_runs = (torch.from_numpy(a).to(matrix.device) for a in (starts, np.searchsorted(starts, edges[:-1])))
+
     def multiply(x: Tensor) -> Tensor:
         # Unlike index_add, embedding_bag gives each output one owner, so it uses no atomics.
-        table = x.T.contiguous()
-        return F.embedding_bag(inputs, table, offsets[:-1], mode="sum", per_sample_weights=signs.to(x.dtype)).T
+        table, weights = x.T.contiguous(), signs.to(x.dtype)
+        if x.dtype == torch.float64:
+            return F.embedding_bag(inputs, table, offsets[:-1], mode="sum", per_sample_weights=weights).T
+        sums = F.embedding_bag(inputs, table, runs, mode="sum", per_sample_weights=weights)
+        return F.embedding_bag(torch.arange(len(runs), device=x.device), sums, first_runs, mode="sum").T
 
     return in_row_blocks(matrix, multiply)
 

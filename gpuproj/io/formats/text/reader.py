@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.io.formats.text import cells as cell
 from gpuproj.io.formats.text import dialect as dialects
 from gpuproj.io.formats.text import roles

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpuproj.checks.sparse import check_scipy
 from gpuproj.ops.sparse import csr
 
 Rows = Any
@@ -16,6 +17,13 @@ Rows = Any
 
 def is_scipy_sparse(x: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(x)
+
+
+def checked(x: Any) -> Any:
+    """x itself, which is safe to convert if it is a SciPy sparse matrix."""
+    if is_scipy_sparse(x):
+        check_scipy(x)
+    return x
 
 
 def float_dtype(dtype: np.dtype) -> np.dtype:
@@ -30,7 +38,7 @@ def as_tensor(x: Rows) -> Tensor:
     if isinstance(x, Tensor):
         return x
     if is_scipy_sparse(x):
-        x = x.tocsr()
+        x = checked(x).tocsr()
         used = slice(x.indptr[-1])
         return csr(
             share(x.indptr),

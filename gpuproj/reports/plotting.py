@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gpuproj import arguments
+from gpuproj.checks import arguments
 from gpuproj.io import atomic
 
 FORMATS = ("png", "svg", "pdf", "jpg")

@@ -1,5 +1,6 @@
 """The accuracy that is promised, and the cases with which ``gpuproj doctor`` checks every kernel on a machine."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from gpuproj import ops
 from gpuproj.ops import backends
 from gpuproj.ops.linear import FLOATS
 from gpuproj.projections import GradientSketch, Projection, make
+from gpuproj_kernels.reference import sum_dtype
 
 CHECKED_ROWS = 64  # of a large batch, compared with the reference
 
@@ -27,15 +29,24 @@ def tolerance(dtype: torch.dtype) -> float:
 
 
 def reference(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """The result of the plain-torch definition, in fp64."""
+    """The result of the plain-torch definition, in fp64. From a device that has none, it is computed on the CPU."""
+    if sum_dtype(x.device) != torch.float64:
+        x, function = x.cpu(), copy.deepcopy(function).cpu() if isinstance(function, Projection) else function
     with ops.backend("torch"):
-        return function(x.double())
+        return function(widened(x))
+
+
+def widened(x: Tensor) -> Tensor:
+    x = x if sum_dtype(x.device) == torch.float64 else x.cpu()
+    return x.to(sum_dtype(x.device))
 
 
 def error(result: Tensor, expected: Tensor) -> float:
     """The worst row's error, as a share of its norm. NaN counts as infinite."""
-    norms = expected.norm(dim=-1).clamp(min=torch.finfo(torch.float64).tiny)
-    return float(((result.to(expected) - expected).norm(dim=-1) / norms).nan_to_num(torch.inf).max())
+    norms = expected.norm(dim=-1).clamp(min=torch.finfo(expected.dtype).tiny)
+    return float(
+        ((result.to(expected.device).to(expected) - expected).norm(dim=-1) / norms).nan_to_num(torch.inf).max()
+    )
 
 
 class Case(NamedTuple):

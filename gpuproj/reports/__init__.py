@@ -1,0 +1,1 @@
+"""Tables and figures, for the commands and the reports of ``plan``, ``audit`` and ``bench``."""
