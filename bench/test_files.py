@@ -15,7 +15,7 @@ from sklearn.random_projection import GaussianRandomProjection, SparseRandomProj
 
 import gpuproj
 from bench.recording import Recorder
-from gpuproj.benchmark.timing import IDLE, Spread, Timing
+from gpuproj.benchmark.timing import IDLE, Call, Spread, Timing, interleave
 
 D, M = 768, 128
 BLOCK = np.random.default_rng(0).normal(size=(16_276, D)).astype(np.float32)  # 50 MB
@@ -82,3 +82,23 @@ def test_resident_memory(record: Recorder, tmp_path: Path, suffix: str, gigabyte
     record.note(f"{gigabytes} GB {suffix}", "peak resident memory, torch included", int(peak[1]) * 1024 / 1e6, " MB")
     source.unlink()
     target.unlink()
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "width"), [("glove.txt", 40_000, 300), ("numbers.csv", 20_000, 768), ("wide.csv", 12, 200_000)]
+)
+def test_text_against_loadtxt(record: Recorder, tmp_path: Path, name: str, rows: int, width: int) -> None:
+    path, tokens = tmp_path / name, name.endswith("txt")
+    delimiter, x = " " if tokens else ",", np.random.default_rng(0).normal(size=(rows, width))
+    np.savetxt(path, x, "word " * tokens + delimiter.join(["%.6f"] * width))
+    layer = gpuproj.make("rotation", width, 64, seed=0)
+    calls = {
+        "ours": Call(lambda: gpuproj.project_file(path, tmp_path / "out.npy", layer, force=True)),
+        "theirs": Call(
+            lambda: np.loadtxt(path, np.float32, delimiter=delimiter, usecols=range(1, width + 1) if tokens else None)
+        ),
+    }
+    record.report(calls["ours"].run)
+    timings = interleave(calls, layer.device, 3)
+    ratio = timings["theirs"].speedup_over(timings["ours"])
+    record.note(f"{name}, {rows:,} × {width:,}", "time to project / `np.loadtxt`'s to read", ratio)

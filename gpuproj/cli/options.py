@@ -18,7 +18,7 @@ from gpuproj.io import operator_file, ranks
 from gpuproj.ops.linear import FLOATS
 from gpuproj.projections import DEFAULT_METHOD, METHODS, Projection, make
 
-Input = Annotated[Path, Argument(metavar="IN", help="A file of vectors, or a folder of Parquet shards.")]
+Input = Annotated[Path, Argument(metavar="IN", help="A file of vectors, or a folder of shards.")]
 Device = Annotated[str | None, Option(help="Such as cpu or cuda:1. Default: the GPU if there is one.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Also draw the result into a .png, .svg or .pdf file.")]
@@ -66,16 +66,20 @@ class ReadFlags:
     key: Annotated[
         str | None, Option(metavar="NAME", help="The tensor or list column to read, if there are several.")
     ] = None
-    keep: Annotated[list[str] | None, Option(metavar="COLUMN", help="Text: pass this column through. Repeatable.")] = (
-        None
-    )
-    features: Annotated[str | None, Option(metavar="FIRST:LAST", help="Text: project exactly these columns.")] = None
+    keep: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Tables: pass this column through. Repeatable.")
+    ] = None
+    features: Annotated[str | None, Option(metavar="FIRST:LAST", help="Tables: project exactly these columns.")] = None
     header: Annotated[bool | None, Option("--header/--no-header", help="Text: whether there is a header.")] = None
     delimiter: Annotated[str | None, Option(help="Text: one character, tab or space.")] = None
     decimal: Annotated[str | None, Option(help="Text: the decimal mark, . or ,")] = None
     encoding: Annotated[str | None, Option(help="Text: such as cp1252.")] = None
     skip_rows: Annotated[int, Option(help="Text: lines to skip at the top.")] = 0
     skip_empty: Annotated[bool, Option("--skip-empty", help="Text: skip lines whose cells are all empty.")] = False
+    skip_footer: Annotated[int, Option(help="Text: rows to leave out at the end.")] = 0
+    format: Annotated[str | None, Option(metavar="ENDING", help="Read it as if its name ended so, such as jsonl.")] = (
+        None
+    )
 
     def options(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}

@@ -21,6 +21,7 @@ def project(
     normalize: Annotated[bool, Option("--normalize", help="Scale each output row to unit length.")] = False,
     save_operator: Annotated[Path | None, Option(metavar="FILE", help="Save the matrix, for --operator.")] = None,
     force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
+    spreadsheet: Annotated[bool, Option("--spreadsheet", help="CSV: keep cells like =1+1 from running.")] = False,
 ) -> None:
     """Project a file of vectors. Under torchrun, the ranks share the work."""
     build = layer.builder()
@@ -39,6 +40,7 @@ def project(
                 save_operator=save_operator,
                 progress=update,
                 group=group,
+                spreadsheet=spreadsheet,
                 **reading.options(),
             )
     if first:

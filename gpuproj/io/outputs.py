@@ -2,7 +2,7 @@
 
 import contextlib
 import errno
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -38,6 +38,16 @@ def check_target(target: Path, source: Path, force: bool, folder: bool = False) 
         raise FileExistsError(f"{target} exists; pass --force to replace it")
 
 
+def check_not_read(targets: Iterable[Path], source: Source) -> None:
+    """No link, hard or soft, may lead from an output to an input, or from an input into an output folder."""
+    read = {(file.status.st_dev, file.status.st_ino): file.path for file in source.files}
+    above = {parent: file.path for file in source.files for parent in file.path.resolve().parents}
+    for target in targets:
+        status = target.stat() if target.exists() else None
+        if path := above.get(target.resolve()) or (status and read.get((status.st_dev, status.st_ino))):
+            raise ValueError(f"the output {target} is or holds the input {path}, which is never overwritten")
+
+
 def output_dtype(writer: type[Writer], target: Path, source: Source, wanted: torch.dtype | None) -> torch.dtype:
     if wanted is None:
         return source.dtype if source.dtype in writer.dtypes else writer.dtypes[0]
@@ -68,7 +78,8 @@ def stage_file(
     job: pipeline.Job, source: Source, target: Path, metadata: dict[str, str], force: bool, ranks: Ranks
 ) -> Iterator[Staged]:
     """Each rank writes a stretch of rows to a part of its own, and the first appends the others' to its own."""
-    output = Output(target, source.rows, job.layer.out_features, job.dtype, source.columns, metadata)
+    source.join(formats.writer_for(target).keeps_columns)
+    output, target = job.output(target, source, metadata), target.resolve()
     name = ranks.gather(atomic.temporary_beside(target).name)[0]
     parts = [target.with_name(f"{name}{rank or ''}") for rank in range(ranks.size)]
     starts = [*source.batch_starts(source.batch_rows(output.width)), source.rows]
@@ -77,12 +88,15 @@ def stage_file(
         with writing(parts[ranks.rank], output, first=ranks.rank == 0) as writer:
             distortions = pipeline.run(job, source, start, stop, writer, job.counter(stop - start))
             if ranks.rank == 0:
-                gathered = ranks.gather(distortions)
+                gathered = ranks.gather((distortions, output.notes))
                 for part in parts[1:]:
                     writer.append(part)
         if ranks.rank != 0:  # only now is the part closed
-            gathered = ranks.gather(distortions)
-        yield Staged(source.rows, np.concatenate(gathered), lambda: atomic.publish(parts[0], target))
+            gathered = ranks.gather((distortions, output.notes))
+        errors, notes = zip(*gathered, strict=True)
+        yield Staged(
+            source.rows, np.concatenate(errors), lambda: atomic.publish(parts[0], target), sorted(set().union(*notes))
+        )
     finally:
         for part in parts:
             part.unlink(missing_ok=True)

@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpuproj.io import arrays
-from gpuproj.io.source import Batch, Source, Writer
+from gpuproj.io.source import Batch, Output, Source, Writer
 from gpuproj.projections import Projection
 from gpuproj_kernels.layouts import Discrete
 
@@ -26,6 +27,12 @@ class Job:
     dtype: torch.dtype
     normalize: bool
     progress: Callable[[int, int], None]
+    spreadsheet: bool = False
+
+    def output(self, path: Path, source: Source, metadata: dict[str, str]) -> Output:
+        return Output(
+            path, source.rows, self.layer.out_features, self.dtype, source.columns, metadata, self.spreadsheet
+        )
 
     def counter(self, total: int) -> Callable[[int], None]:
         """A function that counts written rows towards ``total`` and reports them."""
@@ -113,6 +120,8 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
             count += 1
         for pending in writes:
             pending.result()
+    for file in source.files:
+        file.name()  # raises if it was written to meanwhile
     return np.concatenate(distortions)
 
 

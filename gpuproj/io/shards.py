@@ -1,11 +1,12 @@
-"""A folder of Parquet shards to another folder.
+"""A folder of shards to another folder: .npy to .npy, and Parquet or Arrow to Parquet.
 
 Finished shards collect in a hidden folder beside the output, where a later run finds them. They are moved into the
 output only when all are there. Each records its operator and its input, which is how a run knows what to skip.
 """
 
 import contextlib
-import os
+import hashlib
+import json
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,10 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from gpuproj.io import atomic, pipeline
-from gpuproj.io.formats.parquet import INCOMPLETE, FolderSource, recorded, shard_paths
-from gpuproj.io.outputs import Staged, writing
+from gpuproj.io.formats.folder import INCOMPLETE, FolderSource, recorded, shard_paths, sidecar
+from gpuproj.io.outputs import Staged, check_not_read, writing
 from gpuproj.io.ranks import Ranks
-from gpuproj.io.source import Output
 
 SAMPLED_PAIRS = 1 << 16  # kept over all the shards
 
@@ -27,11 +27,15 @@ def stage_folder(
 ) -> Iterator[Staged]:
     target = target.resolve()
     staging = target.with_name(f".{target.name}.partial")
-    shards = {shard.path.relative_to(source.path): shard for shard in source.shards}
+    shards = {_output_name(shard.path.relative_to(source.path)): shard for shard in source.shards}
+    check_not_read([target, staging, *(target / name for name in shards)], source)
     records = {
         name: metadata | {"dtype": str(job.dtype), "column": shard.columns.vector, "input": shard.identity()}
         for name, shard in shards.items()
     }
+    for name, shard in shards.items():
+        if shard.columns.features not in ([], [shard.columns.vector]):
+            records[name]["features"] = hashlib.sha256(repr(shard.columns.features).encode()).hexdigest()
     changed = [name for name in shards if recorded(target / name) != records[name]]
     _check_replaceable(target, set(shards), changed, force)
     # Ranks would see each other's progress, so the first one's list counts.
@@ -47,11 +51,14 @@ def stage_folder(
         for name in sorted(mine):
             shard = shards[name]
             (staging / name).parent.mkdir(parents=True, exist_ok=True)
-            output = Output(target / name, shard.rows, job.layer.out_features, job.dtype, shard.columns, records[name])
+            output = job.output(target / name, shard, records[name])
+            sidecar(staging / name).unlink(missing_ok=True)
             with atomic.replacing(staging / name) as temporary, writing(temporary, output) as writer:
                 distortions.append(
                     pipeline.run(job, shard, 0, shard.rows, writer, advance)[: 1 + SAMPLED_PAIRS // len(todo)]
                 )
+            if name.suffix.lower() == ".npy":
+                sidecar(staging / name).write_text(json.dumps(records[name]))
     finally:
         if ranks.size == 1:
             with contextlib.suppress(OSError):
@@ -62,6 +69,10 @@ def stage_folder(
     )
     gathered = np.concatenate(ranks.gather(np.concatenate(distortions)))
     yield Staged(sum(loads), gathered, lambda: _publish(staging, target, changed), notes)
+
+
+def _output_name(name: Path) -> Path:
+    return name.with_suffix(".parquet") if name.suffix.lower() == ".arrow" else name
 
 
 def _check_replaceable(target: Path, names: set[Path], changed: list[Path], force: bool) -> None:
@@ -75,6 +86,7 @@ def _check_replaceable(target: Path, names: set[Path], changed: list[Path], forc
 
 def _publish(staging: Path, target: Path, changed: list[Path]) -> None:
     """A new folder appears in one rename. One that exists is marked while its shards are replaced."""
+    changed = changed + [sidecar(name) for name in changed if (staging / sidecar(name)).exists()]
     if not target.exists():
         for path in [
             path for path in staging.rglob("*") if path.is_file() and path.relative_to(staging) not in changed
@@ -87,7 +99,7 @@ def _publish(staging: Path, target: Path, changed: list[Path]) -> None:
     for name in changed:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
         try:
-            os.replace(staging / name, target / name)
+            atomic.publish(staging / name, (target / name).resolve())
         except OSError:  # the output folder is a file system of its own
             with atomic.replacing(target / name) as temporary:
                 shutil.copyfile(staging / name, temporary)

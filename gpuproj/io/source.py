@@ -1,7 +1,8 @@
 """What every reader and writer has in common."""
 
+import contextlib
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar
@@ -11,16 +12,18 @@ import torch
 from torch import Tensor
 
 from gpuproj.io import arrays
+from gpuproj.io.pinned import Pinned
 
 MAX_WIDTH = 1 << 24  # of a dense row in a file
 MAX_HEADER_BYTES = 100_000_000  # safetensors' own limit
 BATCH_VALUES = 1 << 22  # 16 MB of fp32: a few batches are in flight at once
+MAX_WHOLE_BYTES = 4 << 30  # of an array whose layout cannot be read row by row
 MAX_BATCH_ROWS = 1 << 14  # bounds what the other columns of a batch take
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file where it does not say so itself. All but ``key`` are for text."""
+    """How to read a file where it does not say so itself. Each format takes those that apply to it."""
 
     key: str | None = None
     keep: Sequence[str] = ()
@@ -31,6 +34,8 @@ class ReadOptions:
     encoding: str | None = None
     skip_rows: int = 0
     skip_empty: bool = False
+    skip_footer: int = 0
+    format: str | None = None
 
 
 @dataclass
@@ -39,8 +44,8 @@ class Batch:
     values: arrays.Rows
     """A host tensor, only to be read, or SciPy CSR."""
     kept: list[Any] = field(default_factory=list)
-    """The columns that pass through, each a list of text or an Arrow array."""
-    lines: Sequence[int] = ()
+    """The columns that pass through, as Arrow arrays."""
+    lines: Any = ()
     path: Path | None = None
     """The shard that the rows are from, and ``start`` counts in, if the source is a folder."""
 
@@ -57,13 +62,23 @@ class Columns:
     bracketed: bool = False
     word2vec: bool = False
     schema: Any = None
-    """Arrow's, if the source has one."""
+    """Arrow's, of the kept columns, if they have types."""
+    features: list[str] = field(default_factory=list)
+    """The names of what is projected: one tensor or column of lists, or a column for each number."""
+    vector_metadata: Any = None
+    left_out: list[str] = field(default_factory=list)
+    """What the file also holds, but cannot pass through."""
+
+    @classmethod
+    def of_array(cls, key: str, everything: Iterable[str]) -> "Columns":
+        return cls(vector=key, features=[key], left_out=[name for name in everything if name != key])
 
 
 class Source:
     """A table of vectors that is read in batches. Opening one checks all that its header allows."""
 
-    def __init__(self, path: Path, rows: int, width: int, dtype: torch.dtype, max_width: int = MAX_WIDTH) -> None:
+    def __init__(self, file: Pinned, rows: int, width: int, dtype: torch.dtype, max_width: int = MAX_WIDTH) -> None:
+        path, self.file, self.files = file.path, file, [file]
         if not 1 <= width <= max_width:
             raise ValueError(f"{path}: its vectors are {width} wide; the limits are 1 and {max_width}")
         self.path, self.rows, self.width, self.dtype = path, rows, width, dtype
@@ -85,8 +100,15 @@ class Source:
         """Ranks divide the rows at these, so that they see the same batches as one process does."""
         return range(0, self.rows, size)
 
+    def join(self, with_columns: bool) -> None:
+        """Called before all the rows are written to one file, which may keep the other columns."""
+
+    def identity(self) -> str:
+        """Changes when the file does."""
+        return f"{self.file.size} {self.file.status.st_mtime_ns}"
+
     def locate(self, batch: Batch, index: int) -> str:
-        line = f", line {batch.lines[index]}" if batch.lines else ""
+        line = f", line {batch.lines[index]}" if len(batch.lines) else ""
         return f"{row_name(batch.path or self.path, batch.start + index)}{line}"
 
     @property
@@ -111,16 +133,41 @@ class Source:
         return scipy.sparse.vstack(parts, format="csr")
 
 
+def rebatched(
+    pieces: Iterable[Any], start: int, stop: int, size: int, join: Callable[[list[Any]], Any]
+) -> Iterator[Any]:
+    """Rows ``start`` to ``stop`` of what the pieces hold, ``size`` at a time. It ends early if they do."""
+    waiting: list[Any] = []
+    skip = start
+    for piece in pieces if start < stop else ():
+        waiting, skip = waiting + [piece[skip:]] * (skip < len(piece)), max(0, skip - len(piece))
+        while sum(map(len, waiting)) >= (count := min(size, stop - start)):
+            whole = join(waiting)
+            yield whole[:count]
+            waiting, start = [whole[count:]], start + count
+            if start == stop:
+                return
+
+
 def row_name(path: Path, row: int) -> str:
     return f"{path}: row {row} (counting from 0)"
 
 
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Errors in this block start with the path."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+
+
+def listed(names: Sequence[str], most: int = 40) -> str:
+    return ", ".join(map(repr, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
 def choose(path: Path, kind: str, key: str | None, candidates: Sequence[str], everything: Sequence[str]) -> str:
     """The ``kind`` of thing called ``key``, or the only candidate."""
-
-    def listed(names: Sequence[str]) -> str:
-        return ", ".join(map(repr, names[:40])) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
-
     if key in candidates or (key is None and len(candidates) == 1):
         return candidates[0] if key is None else key
     if not candidates:
@@ -139,6 +186,25 @@ class Output:
     dtype: torch.dtype
     columns: Columns
     metadata: dict[str, str]
+    spreadsheet: bool = False
+    notes: set[str] = field(default_factory=set)
+    """A writer may add to them."""
+
+    @property
+    def array_dtype(self) -> np.dtype:
+        return torch.empty(0, dtype=self.dtype).numpy().dtype
+
+    def names(self) -> list[str]:
+        """Of the kept columns and the vectors, in order and made distinct, as formats with keys need."""
+        columns, names = self.columns, dict[str, None]()
+        for name in [*(name or f"column_{i + 1}" for i, name in enumerate(columns.kept)), columns.vector]:
+            if name in names and len(names) < len(columns.kept):
+                self.notes.add(f"a repeated column name, such as {name!r}, has _ added in {self.path}")
+            while name in names:
+                name += "_"
+            names[name] = None
+        *kept, vector = names
+        return [*kept[: columns.position], vector, *kept[columns.position :]]
 
 
 class Writer:
@@ -147,6 +213,7 @@ class Writer:
     dtypes: ClassVar[tuple[torch.dtype, ...]] = (torch.float32, torch.float16, torch.float64)
     """Those that the format holds. The first is used if the input's is not among them."""
     keeps_columns: ClassVar[bool] = False
+    holds_codes: ClassVar[bool] = False
 
     def __init__(self, file: BinaryIO, output: Output, first: bool) -> None:
         self.file, self.output = file, output

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from gpuproj.io import atomic, formats, operator_file, pipeline
-from gpuproj.io.outputs import Staged, check_target, output_dtype, stage_file
+from gpuproj.io.outputs import Staged, check_not_read, check_target, output_dtype, stage_file
 from gpuproj.io.ranks import Ranks
-from gpuproj.io.source import ReadOptions, Source
+from gpuproj.io.source import ReadOptions, Source, listed
 from gpuproj.ops import backends
 from gpuproj.projections import Projection
 
@@ -38,6 +38,10 @@ class Summary:
     """The ``"50%"``, ``"99%"`` and ``"max"`` distortion of ``pairs`` sampled pairs; empty if there were none."""
     pairs: int
     notes: list[str]
+    projected: Sequence[str] = ()
+    """The tensor or the columns that held the vectors. Empty if the format has no names."""
+    passed_through: Sequence[str] = ()
+    left_out: Sequence[str] = ()
 
     def __str__(self) -> str:
         lines = [
@@ -46,6 +50,12 @@ class Summary:
             f"({self.rows / self.seconds:,.0f} rows/s) on the {self.backend} backend ({self.device}); "
             f"flushing took {self.flush_seconds:.2f} s",
         ]
+        names = self.projected
+        what = f"{len(names):,} columns, {names[0]!r} to {names[-1]!r}" if len(names) > 1 else listed(names)
+        lines.append(
+            f"projected: {what or 'the vectors'}, {self.in_features} wide; passed through: "
+            f"{listed(self.passed_through) or 'nothing'}; left out: {listed(self.left_out) or 'nothing'}"
+        )
         if self.pairs:
             figures = ", ".join(f"{name} {value:.3f}" for name, value in self.distortion.items())
             lines.append(f"distortion of squared distances over {self.pairs:,} sampled pairs: {figures}")
@@ -63,6 +73,7 @@ def project_file(
     save_operator: PathName | None = None,
     progress: Callable[[int, int], None] | None = None,
     group: Any = None,
+    spreadsheet: bool = False,
     **options: Any,
 ) -> Summary:
     """Project the vectors in ``source`` into ``target``, on the layer's device. docs/files.md lists the formats.
@@ -70,7 +81,8 @@ def project_file(
     ``layer`` may be a function of the file's width. ``dtype`` is the output's, by default the input's.
     ``normalize`` scales output rows to unit length, and ``force`` allows replacing files. ``progress`` is called
     with the rows done and to do. The ranks of a ``torch.distributed`` ``group`` share the work; all must make the
-    same call. ``options`` are the reading flags of the command line, such as ``key="embedding"``.
+    same call. ``spreadsheet`` keeps CSV cells from being run as formulas.
+    ``options`` are the reading flags of the command line, such as ``key="embedding"``.
     """
     began, ranks, target = time.perf_counter(), Ranks(group), Path(target)
     to_folder = Path(source).is_dir() and (target.is_dir() or not formats.is_file_name(target))
@@ -80,14 +92,17 @@ def project_file(
     layer = layer if isinstance(layer, Projection) else layer(data.width)
     if layer.in_features != data.width:
         raise ValueError(f"the vectors in {source} are {data.width} wide, but the operator takes {layer.in_features}")
-    metadata = operator_file.describe(layer) | {"operator_sha256": operator_file.checksum(layer.state_dict())}
+    metadata = operator_file.describe(layer) | {"operator_sha256": operator_file.checksum(layer.checked_state())}
     metadata["normalized"] = str(normalize).lower()
     operator = _operator_to_save(Path(save_operator), Path(source), target, force, metadata) if save_operator else None
-    if len({repr(value) for value in ranks.gather((metadata, data.rows))}) > 1:
+    check_not_read([target, operator or target], data)
+    if len({repr(value) for value in ranks.gather((metadata, data.rows, [file.size for file in data.files]))}) > 1:
         raise ValueError("the ranks have different operators or inputs; give every rank the same seed and files")
 
-    job = pipeline.Job(layer, output_dtype(writer, target, data, dtype), normalize, progress or (lambda *_: None))
-    with _stage(to_folder)(job, data, target, metadata, force, ranks) as staged:
+    job = pipeline.Job(
+        layer, output_dtype(writer, target, data, dtype), normalize, progress or (lambda *_: None), spreadsheet
+    )
+    with _owning(target, ranks), _stage(to_folder)(job, data, target, metadata, force, ranks) as staged:
         finished = time.perf_counter()
         if ranks.rank == 0:
             with atomic.replacing(operator) if operator else contextlib.nullcontext() as temporary:
@@ -97,16 +112,21 @@ def project_file(
                 staged.publish()
         ranks.gather()
     if data.columns.kept and not writer.keeps_columns:
-        staged.notes.append(
-            f"{target} holds only the vectors, in order; left out: {', '.join(map(repr, data.columns.kept))}"
-        )
-    return _summary(layer, data, staged, finished - began, time.perf_counter() - finished)
+        staged.notes.append(f"{target} holds only the vectors, in order; left out: {listed(data.columns.kept)}")
+    return _summary(layer, data, staged, writer.keeps_columns, finished - began, time.perf_counter() - finished)
+
+
+@contextlib.contextmanager
+def _owning(target: Path, ranks: Ranks) -> Iterator[None]:
+    with atomic.owning(target) if ranks.rank == 0 else contextlib.nullcontext():
+        ranks.gather()  # the others write nothing before the first has the lock
+        yield
 
 
 def _stage(to_folder: bool) -> Callable[..., contextlib.AbstractContextManager[Staged]]:
     if not to_folder:
         return stage_file
-    from gpuproj.io.shards import stage_folder  # needs pyarrow
+    from gpuproj.io.shards import stage_folder  # slow to import
 
     return stage_folder
 
@@ -122,8 +142,11 @@ def _operator_to_save(path: Path, source: Path, target: Path, force: bool, metad
     return path
 
 
-def _summary(layer: Projection, data: Source, staged: Staged, seconds: float, flush_seconds: float) -> Summary:
+def _summary(
+    layer: Projection, data: Source, staged: Staged, keeps: bool, seconds: float, flush_seconds: float
+) -> Summary:
     errors, quantiles = staged.distortions, {"50%": 0.5, "99%": 0.99, "max": 1.0}
+    kept = [name or "(unnamed)" for name in data.columns.kept]
     return Summary(
         rows=staged.rows,
         in_features=layer.in_features,
@@ -136,4 +159,7 @@ def _summary(layer: Projection, data: Source, staged: Staged, seconds: float, fl
         distortion={name: float(np.quantile(errors, q)) for name, q in quantiles.items() if len(errors)},
         pairs=len(errors),
         notes=data.notes + staged.notes,
+        projected=data.columns.features,
+        passed_through=kept if keeps else [],
+        left_out=([] if keeps else kept) + data.columns.left_out,
     )

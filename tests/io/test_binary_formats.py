@@ -181,7 +181,7 @@ def npy_header(shape):
         ("in.npy", lambda: np.save("in.npy", X + 1j), "complex"),
         ("in.npy", lambda: np.save("in.npy", X[:, 1:]), "44 wide, but the operator takes 45"),
         ("in.npy", lambda: Path("in.npy").touch(), "empty"),
-        ("in.npz", lambda: np.savez("in.npz", x=X), "save a dense array as .npy"),
+        ("in.npz", lambda: np.savez("in.npz", x=X[0]), "no two-dimensional array"),
         (
             "in.npz",
             lambda: np.savez("in.npz", format="csr", shape=[1, 45], data=[1], indices=[45], indptr=[0, 1]),
@@ -189,7 +189,7 @@ def npy_header(shape):
         ),
         ("in.safetensors", lambda: Path("in.safetensors").write_bytes(b"\xff" * 99), "header claims"),
         ("in.parquet", lambda: parquet(["text"]), "no list column of numbers; it holds 'vector'"),
-        ("in.pt", lambda: torch.save(X, "in.pt"), "cannot tell the format"),
+        ("in.dat", lambda: torch.save(X, "in.dat"), "cannot tell the format"),
     ],
 )
 def test_files_that_are_refused(source, save, message):

@@ -30,7 +30,7 @@ def read(content, name="in.csv", **options):
     Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
     source = open_rows(name, **options)
     batches = list(source.batches(0, source.rows, 2))
-    kept = [[text for batch in batches for text in batch.kept[i]] for i in range(len(source.columns.kept))]
+    kept = [[text for batch in batches for text in batch.kept[i].to_pylist()] for i in range(len(source.columns.kept))]
     return torch.cat([batch.values for batch in batches]).tolist(), kept
 
 

@@ -5,17 +5,29 @@ import os
 from pathlib import Path
 from typing import Any
 
+from gpuproj.io.pinned import Pinned
 from gpuproj.io.source import ReadOptions, Source, Writer
 
-# A module has open_source(path, options) and, if the format can be written, WRITER. Some need an extra.
-_MODULES = {
-    ".npy": "npy",
-    ".safetensors": "safetensors",
-    ".fvecs": "fvecs",
-    ".npz": "sparse_npz",
-    ".parquet": "parquet",
-    ".pq": "parquet",
-} | dict.fromkeys([".csv", ".tsv", ".txt", ".vec"], "text")
+# A module has open_source(file, options), the names of the OPTIONS that it takes, and if it writes, a WRITER.
+_ENDINGS = {
+    "npy": ".npy",
+    "safetensors": ".safetensors",
+    "fvecs": ".fvecs .bvecs",
+    "fbin": ".fbin .u8bin .i8bin",
+    "npz": ".npz",
+    "hdf5": ".h5 .hdf5",
+    "parquet": ".parquet .pq",
+    "arrow": ".arrow .arrows .feather",
+    "json": ".jsonl .ndjson .json",
+    "word2vec": ".bin",
+    "text": ".csv .tsv .txt .vec",
+}
+_MODULES = {ending: name for name, endings in _ENDINGS.items() for ending in endings.split()}
+_GZIPPED = ("text", "json", "word2vec")
+_WRITTEN = (".npy", ".safetensors", ".fvecs", ".parquet", ".pq", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".vec")
+_TORCH = "np.save({out!r}, torch.load({name!r}, map_location='cpu', weights_only=True).detach().float().numpy())"
+_PICKLE = "np.save({out!r}, np.asarray(pickle.load(open({name!r}, 'rb')), 'float32'))"
+_CONVERSIONS = {".pt": _TORCH, ".pth": _TORCH, ".pkl": _PICKLE, ".pickle": _PICKLE}
 
 
 def _module(name: str) -> Any:
@@ -23,28 +35,39 @@ def _module(name: str) -> Any:
 
 
 def is_file_name(path: Path) -> bool:
-    return path.suffix.lower() in _MODULES
+    """Whether an output's name means one file. Folders of shards have always been allowed other endings."""
+    return path.suffix.lower() in (*_WRITTEN, ".npz")
 
 
-def open_source(name: str | os.PathLike[str], options: ReadOptions) -> Source:
+def ending(path: Path, options: ReadOptions) -> str:
+    return f".{options.format.lstrip('.')}" if options.format else Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def open_source(name: str | os.PathLike[str], options: ReadOptions, hold: bool = True) -> Source:
     path = Path(name)
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    kind = "parquet" if path.is_dir() else _MODULES.get(suffix)
-    if kind is None or (kind != "text" and path.suffix.lower() == ".gz"):
-        raise ValueError(f"cannot tell the format of {path}: its name must end in one of {' '.join(_MODULES)}")
-    if not path.is_dir() and not (path.is_file() and path.stat().st_size):
+    if path.is_dir():
+        return _module("folder").FolderSource(path, options)
+    if line := _CONVERSIONS.get(ending(path, options)):
+        line = line.format(name=str(path), out=str(path.with_suffix(".npy")))
+        remedy = f"If you trust it, convert it in Python: import numpy as np, pickle, torch; {line}"
+        raise ValueError(f"{path} is a pickle, which can run code and is never loaded. {remedy}")
+    kind = _MODULES.get(ending(path, options))
+    if kind is None or (kind not in _GZIPPED and path.suffix.lower() == ".gz"):
+        raise ValueError(
+            f"cannot tell the format of {path}: its ending, or --format, must be one of {' '.join(_MODULES)}"
+        )
+    if not (path.is_file() and path.stat().st_size):
         raise ValueError(f"{path} is empty, or is not a regular file")
-    allowed = ReadOptions(key=options.key if kind in ("safetensors", "parquet") else None)
+    module, defaults = _module(kind), ReadOptions()
     for option, value in vars(options).items():
-        if kind != "text" and value not in (getattr(allowed, option), []):
+        if option not in (*module.OPTIONS, "format") and value not in (getattr(defaults, option), []):
             raise ValueError(f"--{option.replace('_', '-')} does not apply to {path}; leave it out")
-    return _module(kind).open_source(path, options)
+    return module.open_source(Pinned(path, hold), options)
 
 
 def writer_for(path: Path) -> type[Writer]:
-    writable = [suffix for suffix in _MODULES if suffix != ".npz"]
-    if path.suffix.lower() not in writable:
-        raise ValueError(f"cannot write {path}: its name must end in one of {' '.join(writable)}")
+    if path.suffix.lower() not in _WRITTEN:
+        raise ValueError(f"cannot write {path}: its name must end in one of {' '.join(_WRITTEN)}")
     return _module(_MODULES[path.suffix.lower()]).WRITER

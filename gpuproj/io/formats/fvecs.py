@@ -1,39 +1,47 @@
-""".fvecs, from the nearest-neighbour benchmarks: each row is its width as int32, then that many fp32 values."""
-
-from pathlib import Path
+""".fvecs and .bvecs, from the nearest-neighbour benchmarks: a row is its width as int32, then fp32 values or bytes."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj.io import arrays
+from gpuproj.io import arrays, formats
 from gpuproj.io.formats.mapped import MappedSource
+from gpuproj.io.pinned import Pinned
 from gpuproj.io.source import Batch, ReadOptions, Source, Writer, row_name
 from gpuproj_kernels.structures import ceil_div
 
+OPTIONS = ()
 
-class _FvecsSource(MappedSource):
+
+class _Fvecs(MappedSource):
     prefix = 1
 
     def _decode(self, stored: np.ndarray, rows: range | np.ndarray) -> Tensor:
-        widths = stored[:, 0].view("<i4")
+        widths = stored[:, : self.prefix].view("<i4")[:, 0]
         for index in np.flatnonzero(widths != self.width)[:1]:
             raise ValueError(
                 f"{row_name(self.path, rows[index])} is ragged: it is {widths[index]} wide, not {self.width}"
             )
-        return arrays.as_tensor(stored[:, 1:])
+        return arrays.as_tensor(stored[:, self.prefix :])
 
 
-def open_source(path: Path, options: ReadOptions) -> Source:
-    with open(path, "rb") as file:
-        width = int.from_bytes(file.read(4), "little")
-    size, row_bytes = path.stat().st_size, 4 * (1 + width)
+class _Bvecs(_Fvecs):
+    prefix = 4
+
+
+def open_source(file: Pinned, options: ReadOptions) -> Source:
+    kind, dtype = (
+        (_Bvecs, np.dtype("u1")) if formats.ending(file.path, options) == ".bvecs" else (_Fvecs, np.dtype("<f4"))
+    )
+    with file.open() as stream:
+        width = int.from_bytes(stream.read(4), "little")
+    size, row_bytes = file.size, 4 + width * dtype.itemsize
     if size % row_bytes and size > row_bytes:  # a ragged row, if there is one, explains the size better than a cut
-        whole = _FvecsSource(path, 0, (size // row_bytes, width), np.dtype("<f4"))
-        if whole._map()[-1, 0].view("<i4") != width:
+        whole = kind(file, 0, (size // row_bytes, width), dtype)
+        if whole._map()[-1, : kind.prefix].view("<i4") != width:
             for _ in whole.batches(0, whole.rows, whole.batch_rows()):
                 pass
-    return _FvecsSource(path, 0, (ceil_div(size, row_bytes), width), np.dtype("<f4"))
+    return kind(file, 0, (ceil_div(size, row_bytes), width), dtype)
 
 
 class FvecsWriter(Writer):

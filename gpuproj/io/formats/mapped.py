@@ -2,7 +2,6 @@
 
 import mmap
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from gpuproj.io import arrays
+from gpuproj.io.pinned import Pinned
 from gpuproj.io.source import Batch, Source, row_name
 
 
@@ -18,23 +18,25 @@ class MappedSource(Source):
     """Stored values at the start of each row that are not part of the vector."""
 
     def __init__(
-        self, path: Path, offset: int, shape: tuple[int, ...], stored: np.dtype, order: Literal["C", "F"] = "C"
+        self, file: Pinned, offset: int, shape: tuple[int, ...], stored: np.dtype, order: Literal["C", "F"] = "C"
     ) -> None:
+        path = file.path
         if len(shape) != 2 or min(shape) < 0:
             raise ValueError(f"{path} holds an array of shape {shape}; reshape it to (rows, features)")
-        super().__init__(path, shape[0], shape[1], arrays.as_tensor(np.empty(0, stored)).dtype)
+        super().__init__(file, shape[0], shape[1], arrays.as_tensor(np.empty(0, stored)).dtype)
         self._offset, self._stored, self._order = offset, stored, order
-        row_bytes, present = (self.prefix + self.width) * stored.itemsize, path.stat().st_size - offset
+        row_bytes, present = (self.prefix + self.width) * stored.itemsize, file.size - offset
         if present < self.rows * row_bytes:
             where = row_name(path, present // row_bytes) if order == "C" else f"{path}: the data"
             raise ValueError(
                 f"{where} is cut short: the file is truncated, with {present} of the "
                 f"{self.rows * row_bytes} bytes that {self.rows} rows need"
             )
+        self.spare_bytes = present - self.rows * row_bytes
 
     def _map(self) -> np.ndarray:
         shape = self.rows, self.prefix + self.width
-        return np.asarray(np.memmap(self.path, self._stored, "r", self._offset, shape, self._order))
+        return np.asarray(np.memmap(self.file.name(), self._stored, "r", self._offset, shape, self._order))
 
     def _decode(self, stored: np.ndarray, rows: range | np.ndarray) -> Tensor:
         return arrays.as_tensor(stored)

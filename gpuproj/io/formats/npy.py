@@ -2,15 +2,16 @@
 
 import io
 import struct
-from pathlib import Path
 from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
 from gpuproj.io.formats.mapped import MappedSource
+from gpuproj.io.pinned import Pinned
 from gpuproj.io.source import ReadOptions, Source, Writer
 
+OPTIONS = ()
 MAX_HEADER_BYTES = 10_000  # NumPy's own limit
 
 
@@ -28,18 +29,25 @@ def read_header(file: IO[bytes], name: object) -> tuple[tuple[int, ...], bool, n
     return shape, fortran, dtype
 
 
-def open_source(path: Path, options: ReadOptions) -> Source:
-    with open(path, "rb") as file:
-        shape, fortran, dtype = read_header(file, path)
+def open_source(file: Pinned, options: ReadOptions) -> Source:
+    with file.open() as stream:
+        shape, fortran, dtype = read_header(stream, file.path)
         if dtype.kind not in "biuf":
             kind = "pickled objects, which are never loaded" if dtype.hasobject else f"the dtype {dtype}"
-            raise ValueError(f"{path} holds {kind}; save an array of real numbers")
-        return MappedSource(path, file.tell(), shape, dtype, "F" if fortran else "C")
+            raise ValueError(f"{file.path} holds {kind}; save an array of real numbers")
+        source = MappedSource(file, stream.tell(), shape, dtype, "F" if fortran else "C")
+    if source.spare_bytes:
+        source.columns.left_out = ["what follows the first array"]
+        cause = "np.save was called more than once on it, or rows were appended"
+        source.notes.append(f"{file.path} goes on for {source.spare_bytes:,} bytes that were not read: {cause}")
+    return source
 
 
 class NpyWriter(Writer):
+    holds_codes = True
+
     def write_header(self) -> None:
-        shape, descr = (self.output.rows, self.output.width), f"<f{self.output.dtype.itemsize}"
+        shape, descr = (self.output.rows, self.output.width), self.output.array_dtype.str
         npy.write_array_header_1_0(self.file, {"descr": descr, "fortran_order": False, "shape": shape})
 
 

@@ -6,7 +6,6 @@ every page that it has read resident, and can only write a tensor that is in mem
 
 import json
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,8 +15,10 @@ from torch import Tensor
 
 from gpuproj.io import arrays
 from gpuproj.io.formats.mapped import MappedSource
-from gpuproj.io.source import MAX_HEADER_BYTES, ReadOptions, Source, Writer, choose
+from gpuproj.io.pinned import Pinned
+from gpuproj.io.source import MAX_HEADER_BYTES, Columns, ReadOptions, Source, Writer, choose
 
+OPTIONS = ("key",)
 _FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16", torch.float64: "F64"}
 _STORED = {f"{kind}{8 * size}": f"<{kind.lower()}{size}" for kind in "IUF" for size in (1, 2, 4, 8)} | {"BOOL": "?"}
 _FOREIGN = {"BF16": torch.bfloat16, "F8_E4M3": torch.float8_e4m3fn, "F8_E5M2": torch.float8_e5m2}  # to NumPy
@@ -26,18 +27,18 @@ _FOREIGN = {"BF16": torch.bfloat16, "F8_E4M3": torch.float8_e4m3fn, "F8_E5M2": t
 class _ForeignSource(MappedSource):
     """A float type that is mapped as integers. fp8 is widened, since it can only be stored."""
 
-    def __init__(self, path: Path, offset: int, shape: tuple[int, ...], foreign: torch.dtype) -> None:
-        super().__init__(path, offset, shape, np.dtype(f"<i{foreign.itemsize}"))
+    def __init__(self, file: Pinned, offset: int, shape: tuple[int, ...], foreign: torch.dtype) -> None:
+        super().__init__(file, offset, shape, np.dtype(f"<i{foreign.itemsize}"))
         self._foreign, self.dtype = foreign, foreign if foreign == torch.bfloat16 else torch.float32
 
     def _decode(self, stored: np.ndarray, rows: range | np.ndarray) -> Tensor:
         return arrays.share(stored).view(self._foreign).to(self.dtype)
 
 
-def _header(path: Path) -> tuple[dict[str, Any], int]:
-    with open(path, "rb") as file:
+def _header(pinned: Pinned) -> tuple[dict[str, Any], int]:
+    with pinned.open() as file:
         length = int.from_bytes(file.read(8), "little")
-        if length > min(MAX_HEADER_BYTES, path.stat().st_size - 8):
+        if length > min(MAX_HEADER_BYTES, pinned.size - 8):
             raise ValueError(
                 f"its header claims {length} bytes, more than the file holds or the limit of {MAX_HEADER_BYTES}"
             )
@@ -46,10 +47,11 @@ def _header(path: Path) -> tuple[dict[str, Any], int]:
     return header, 8 + length
 
 
-def open_source(path: Path, options: ReadOptions) -> Source:
+def open_source(file: Pinned, options: ReadOptions) -> Source:
+    path = file.path
     damaged = f"{path} is truncated, damaged or not a safetensors file"
     try:
-        header, start = _header(path)
+        header, start = _header(file)
         tensors = {
             name: (t["dtype"], tuple(map(int, t["shape"])), start + t["data_offsets"][0]) for name, t in header.items()
         }
@@ -59,28 +61,26 @@ def open_source(path: Path, options: ReadOptions) -> Source:
     key = choose(path, "two-dimensional tensor", options.key, matrices, list(tensors))
     kind, shape, offset = tensors[key]
     if kind in _FOREIGN:
-        source: Source = _ForeignSource(path, offset, shape, _FOREIGN[kind])
+        source: Source = _ForeignSource(file, offset, shape, _FOREIGN[kind])
     else:
-        source = MappedSource(path, offset, shape, np.dtype(_STORED[kind]))
+        source = MappedSource(file, offset, shape, np.dtype(_STORED[kind]))
     try:
-        with safetensors.safe_open(path, "numpy"):
+        with safetensors.safe_open(file.name(), "numpy"):
             pass
     except safetensors.SafetensorError as error:
         raise ValueError(f"{damaged}: {error}") from None
-    source.columns.vector = key
-    if len(tensors) > 1:
-        source.notes.append(f"only {key!r} was read, of the {len(tensors)} tensors in {path}")
+    source.columns = Columns.of_array(key, tensors)
     return source
 
 
 class SafetensorsWriter(Writer):
-    dtypes = tuple(_FLOATS)
+    dtypes, holds_codes = tuple(_FLOATS), True
 
     def write_header(self) -> None:
         output = self.output
         shape = [output.rows, output.width]
         tensor = {
-            "dtype": _FLOATS[output.dtype],
+            "dtype": (_FLOATS | {torch.uint8: "U8"})[output.dtype],
             "shape": shape,
             "data_offsets": [0, math.prod(shape) * output.dtype.itemsize],
         }

@@ -5,7 +5,7 @@ import triton.language as tl
 
 from gpuproj_kernels import structures
 from gpuproj_kernels.gpu import views
-from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, exchanged, filled, line, pick, places, shared
+from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, exchanged, filled, line, pick, places, shared, stated
 
 FLIP, TRANSFORM, SWAP = map(tl.constexpr, (structures.FLIP, structures.TRANSFORM, structures.SWAP))
 EXCHANGE_HEAD, EXCHANGE_TAIL = map(tl.constexpr, (views.EXCHANGE_HEAD, views.EXCHANGE_TAIL))
@@ -46,7 +46,7 @@ def _marked(marks: Pointer, which: Size, like: Tile, VIEW: tl.constexpr, MARKS: 
     else:
         words = tl.load(marks + which * (ROWS * RADIX // 32) + line(ROWS * RADIX // 32, 0, 2, MARKS))[:, None]
         flags = tl.reshape(words & (1 << places(32, 1, 2, MARKS)), _twos(ROWS * RADIX))
-        flags = exchanged(tl.reshape(tl.permute(flags, VIEW[1]), [ROWS, RADIX]), VIEW[0])
+        flags = exchanged(tl.reshape(tl.permute(flags, VIEW[1]), [ROWS, RADIX]), stated(VIEW[0]))
     return flags != 0
 
 
@@ -79,20 +79,20 @@ def _step(
     NORM: tl.constexpr,
 ) -> tuple[Tile, Tile]:
     if STEP[0] == EXCHANGE_HEAD:
-        head = exchanged(head, VIEW[0])
+        head = exchanged(head, stated(VIEW[0]))
     elif STEP[0] == EXCHANGE_TAIL:
-        tail = exchanged(tail, VIEW[0])
+        tail = exchanged(tail, stated(VIEW[0]))
     elif STEP[0] == TRANSFORM:
         if STEP[2] < 0 and NORM != 1:  # before a stage, half of these products fuse into its additions
-            head *= filled([], NORM, head.dtype, VIEW[0])
-        head = _stages(head, STEP[2] if STEP[2] > 0 else -STEP[2], VIEW[0])
+            head *= filled([], NORM, head.dtype, stated(VIEW[0]))
+        head = _stages(head, STEP[2] if STEP[2] > 0 else -STEP[2], stated(VIEW[0]))
     elif STEP[0] == FLIP:
         head = tl.where(_marked(marks, first_mark + STEP[2], head, VIEW, MARKS), -head, head)
     elif STEP[0] == SWAP:
         head, tail = tl.where(_marked(marks, first_mark + STEP[2], head, VIEW, MARKS), tail, head), head
     else:
         half, negative = (
-            filled([], 0.5**0.5, head.dtype, VIEW[0]),
+            filled([], 0.5**0.5, head.dtype, stated(VIEW[0])),
             _marked(marks, first_mark + STEP[2] + 1, head, VIEW, MARKS),
         )
         turn, paired = tl.where(negative, -half, half), _marked(marks, first_mark + STEP[2], head, VIEW, MARKS)

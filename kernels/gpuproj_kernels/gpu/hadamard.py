@@ -17,7 +17,7 @@ from gpuproj_kernels.gpu import passes
 from gpuproj_kernels.gpu.butterflies import picked, take_steps
 from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
-from gpuproj_kernels.gpu.tiles import Pointer, filled, places, store_rounded
+from gpuproj_kernels.gpu.tiles import Pointer, filled, places, stated, store_rounded
 from gpuproj_kernels.gpu.views import LANE_BITS, Schedule, log2
 from gpuproj_kernels.structures import FLIP, TRANSFORM, Hadamard, Product, ceil_div, host, next_power_of_two
 
@@ -54,7 +54,7 @@ def hadamard_panels(
     """``kept`` is ``(panels / 16, ROWS, KEPT)``: a position in the low half, and the signs from the top bit down."""
     PANELS: tl.constexpr = (INPUTS + RADIX - 1) // RADIX
     share, first_row = tl.program_id(0) % shares, (tl.program_id(0) // shares).to(tl.int64) * ROWS
-    row, column = first_row + places(ROWS, 0, 2, VIEWS[0][0]), places(RADIX, 1, 2, VIEWS[0][0])
+    row, column = first_row + places(ROWS, 0, 2, stated(VIEWS[0][0])), places(RADIX, 1, 2, stated(VIEWS[0][0]))
     source = x + row * stride * ALIGN + column
     which, output = places(ROWS, 0, 2, PICKS), places(KEPT, 1, 2, PICKS)
     sums = filled([ROWS, KEPT], 0, REAL, PICKS)

@@ -19,7 +19,7 @@ from torch import Tensor
 from gpuproj_kernels.gpu.butterflies import picked, take_steps
 from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, rows_at_a_time, upload
-from gpuproj_kernels.gpu.tiles import Pointer, Tile, filled, places, store_rounded
+from gpuproj_kernels.gpu.tiles import Pointer, Tile, filled, places, stated, store_rounded
 from gpuproj_kernels.gpu.views import Schedule, Tiling
 from gpuproj_kernels.structures import (
     TRANSFORM,
@@ -130,7 +130,7 @@ def butterfly_pass(
     ALIGN: tl.constexpr,
 ) -> None:
     """``kept`` is ``(ROWS, KEPT)``: each output's position in the head, or its complement if that is in the tail."""
-    row, column = _locate(ROWS, RADIX, DONE, PIECES, VIEWS[0][0])
+    row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[0][0]))
     source = x + row * stride * ALIGN
     head = _load(source, row < rows, column, input_slots, LEVELS, INPUT_LIMIT, REAL)
     tail = head
@@ -139,7 +139,7 @@ def butterfly_pass(
     head, tail = take_steps(head, tail, marks, tl.program_id(0) % PIECES * MARK_COUNT, STEPS, VIEWS, MARKS, NORM)
     factor = filled([], scale, REAL, MARKS)
     if kept is None:
-        row, column = _locate(ROWS, RADIX, DONE, PIECES, VIEWS[HEAD_VIEW][0])
+        row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[HEAD_VIEW][0]))
         _store(y + row * OUTPUTS, head * factor, row < rows, column, output_slots, OUTPUT_LIMIT)
         if TAIL_START:
             _store(y + row * OUTPUTS, tail * factor, row < rows, TAIL_START + column, output_slots, OUTPUT_LIMIT)

@@ -26,6 +26,12 @@ def blocked(per_thread: list[int], lanes: list[int], warps: list[int], order: li
 
 
 @triton.constexpr_function
+def stated(layout: Any) -> Any:
+    """A layout from a tuple, where 0 stands for None because Triton 3.5 allows no None there."""
+    return layout or None
+
+
+@triton.constexpr_function
 def _along(layout: Any, axis: int, rank: int) -> Any:
     for other in range(rank - 1, -1, -1):
         if other != axis:

@@ -104,7 +104,7 @@ class Tiling:
         """A view is given to a kernel as its layout, and the axes that take marks into it and picks out of it."""
         sizes = {"ROWS": self.rows, "RADIX": self.radix}
         if not self.explicit:
-            return sizes | {"VIEWS": ((None, None, None),), "MARKS": None}
+            return sizes | {"VIEWS": ((0, 0, 0),), "MARKS": None}
         views, held, lanes = [], self._held, self._held + LANE_BITS
         for view, bits in enumerate(self.views):
             bases = [list(divmod(1 << bit, self.radix)) for bit in bits]

@@ -3,4 +3,17 @@
 from gpuproj.io.formats.text.reader import TextSource as open_source
 from gpuproj.io.formats.text.writer import TextWriter as WRITER
 
-__all__ = ["WRITER", "open_source"]
+OPTIONS = (
+    "key",
+    "keep",
+    "features",
+    "header",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "skip_rows",
+    "skip_empty",
+    "skip_footer",
+)
+
+__all__ = ["OPTIONS", "WRITER", "open_source"]

@@ -1,21 +1,27 @@
 """Works out, from the top of a file, its delimiter and where its title, header and data are."""
 
 import contextlib
+import functools
 import re
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 
-from gpuproj.io.formats.text import cells as cell
-from gpuproj.io.formats.text.records import SPACE, Record, UnclosedQuote, split_records
+from gpuproj.io import cells as cell
+from gpuproj.io.formats.text.lines import Lines
+from gpuproj.io.formats.text.records import SPACE, Record, UnclosedQuote, count_numbers, split_records
 from gpuproj.io.source import ReadOptions
 
 DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it may be a decimal mark
 NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": SPACE}
-SNIFFED_LINES = 40
-
-Lines = list[tuple[int, str]]
+SNIFFED, HEAD, FEWEST = 40, 200, 6  # records that the delimiter is, and the layout at most and at least, judged by
+HEAD_CHARACTERS, JUDGED_COLUMNS = 1 << 19, 256
+OTHER_FORMATS = {
+    r'\s*\{\s*".*\}\s*': "it is JSON Lines; pass --format jsonl",
+    r"[-+\d.,]+( +(\d+|qid):[-+\d.e]+)+\s*(#.*)?\s*": "it is in the LIBSVM format, which is not read; convert it with "
+    "scipy.sparse.save_npz('vectors.npz', sklearn.datasets.load_svmlight_file(path)[0])",
+}
 
 
 @dataclass(frozen=True)
@@ -26,59 +32,65 @@ class Dialect:
     header: list[str] | None
     first_line: int
     """Where the data starts."""
-    sample: list[list[str]]
-    """Records of data that have the usual width."""
     promised_rows: int | None = None
     """From a word2vec header."""
 
 
-def detect(head: Lines, options: ReadOptions) -> Dialect:
+def detect(head: Callable[[], Lines], options: ReadOptions) -> Dialect:
+    """``head()`` gives the lines from the top again."""
     delimiter = options.delimiter and NAMED_DELIMITERS.get(options.delimiter, options.delimiter)
-    if declared := head and re.fullmatch(r'"?sep=(.)"?', head[0][1].rstrip("\r\n")):  # as Excel reads and writes it
-        delimiter, head = delimiter or declared[1], head[1:]
-    delimiter = delimiter or _sniff(head[:SNIFFED_LINES]) or _sniff(head)
+    top, first = next((line for line in head() if line[1].strip()), (0, ""))
+    for pattern, problem in OTHER_FORMATS.items():
+        if not delimiter and re.fullmatch(pattern, first):
+            raise ValueError(problem)
+    if declared := re.fullmatch(r'"?sep=(.)"?', first.rstrip("\r\n")):  # as Excel reads and writes it
+        delimiter = delimiter or declared[1]
+
+    @functools.cache
+    def split(delimiter: str, most: int = HEAD, width: int | None = None) -> list[Record]:
+        found = (r for r in split_records(head(), delimiter, width) if not r.empty and not (declared and r.line == top))
+        return list(islice(_first_records(found), most))
+
+    delimiter = delimiter or _sniff(lambda each: split(each, SNIFFED)) or _sniff(split)
     if delimiter is None:
         raise ValueError("no numbers were found in its first lines; see --delimiter and --skip-rows")
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter must be one character, 'tab' or 'space', got {delimiter!r}")
-
-    records = _records(head, delimiter)
+    records = split(delimiter)
     if delimiter == SPACE and records and re.fullmatch(r"[0-9]+ [0-9]+", " ".join(records[0].cells)):
         rows, size = map(int, records[0].cells)
         if options.header is not False and any(len(record.cells) == size + 1 for record in records[1:]):
-            data = _records(head, delimiter, size + 1)[1:]
-            return Dialect(delimiter, size + 1, None, data[0].line, _usual(data, size + 1), rows)
-    widths = [len(record.cells) for record in records if _count_numbers(record.cells, any_is_enough=True)]
+            return Dialect(delimiter, size + 1, None, records[1].line, rows)
+    widths = [len(record.cells) for record in records if count_numbers(record.cells)]
     if not widths:
         raise ValueError(f"no numbers were found with the delimiter {delimiter!r}; see --delimiter and --skip-rows")
-    width = statistics.mode(widths)
-    header, data = _split_top(_records(head, delimiter, width), width, delimiter, options.header)
+    width = statistics.mode(widths[::-1] if len(widths) == 2 and records[0].cells[0][:1] == "#" else widths)
+    header, data = _split_top(split(delimiter, HEAD, width), width, delimiter, options.header)
     if not _usual(data, width):
         raise ValueError("it has a header but no rows")
-    return Dialect(delimiter, width, header, data[0].line, _usual(data, width))
+    if header and re.match(r"# *\w", header[0]):  # np.savetxt's mark
+        header = [header[0].lstrip("# "), *header[1:]]
+    return Dialect(delimiter, width, header, data[0].line)
 
 
-def _records(lines: Lines, delimiter: str, width: int | None = None) -> list[Record]:
-    records: list[Record] = []
-    with contextlib.suppress(UnclosedQuote):  # the head may end inside a cell; reading the whole file reports the rest
-        records.extend(record for record in split_records(lines, delimiter, width) if not record.empty)
-    return records
+def _first_records(records: Iterator[Record]) -> Iterator[Record]:
+    size = 0
+    with contextlib.suppress(UnclosedQuote):  # perhaps with a wrong delimiter; reading the whole file reports the rest
+        for count, record in enumerate(records, 1):
+            yield record
+            if (size := size + sum(map(len, record.cells))) > HEAD_CHARACTERS and count >= FEWEST:
+                return
 
 
 def _usual(records: Iterable[Record], width: int) -> list[list[str]]:
     return [record.cells for record in records if len(record.cells) == width]
 
 
-def _count_numbers(cells: list[str], any_is_enough: bool = False) -> int:
-    counts = (cell.is_number(text) or cell.vector_length(text, bare=len(cells) > 1) for text in cells)
-    return any(counts) if any_is_enough else sum(counts)
-
-
-def _sniff(lines: Lines) -> str | None:
+def _sniff(split: Callable[[str], list[Record]]) -> str | None:
     """The delimiter that finds the most numbers in a typical record. Spaces also occur in text, so they come last."""
 
     def score(delimiter: str) -> int:
-        counts = [_count_numbers(record.cells) for record in _records(lines, delimiter)]
+        counts = [count_numbers(record.cells) for record in split(delimiter)]
         return statistics.median_high(counts) if counts else 0
 
     scores = {delimiter: score(delimiter) for delimiter in DELIMITERS}
@@ -92,40 +104,52 @@ def _split_top(
     records: list[Record], width: int, delimiter: str, has_header: bool | None
 ) -> tuple[list[str] | None, list[Record]]:
     """The header, if there is one, and the data. What comes before them is a title."""
-    numbers = [[bool(_count_numbers([text, ""])) for text in row] for row in _usual(records, width)[-SNIFFED_LINES:]]
-    numbers = [row for row in numbers if any(row)]
-    columns = [index for index, column in enumerate(zip(*numbers, strict=True)) if 2 * sum(column) >= len(column)]
+    rows = [row for row in _usual(records, width)[-SNIFFED:] if count_numbers(row)]
+    numeric = (
+        i for i in range(width) if rows and 2 * sum(count_numbers([row[i], ""]) > 0 for row in rows) >= len(rows)
+    )
+    columns = list(islice(numeric, JUDGED_COLUMNS))
 
     def share(record: Record, test: Callable[[str], object]) -> float:
         return sum(bool(test(record.cells[i])) for i in columns if i < len(record.cells)) / max(1, len(columns))
 
     def is_data(record: Record) -> bool:
-        return len(record.cells) == width and share(record, lambda text: _count_numbers([text, ""])) >= 0.5
+        return len(record.cells) == width and share(record, lambda text: count_numbers([text, ""])) >= 0.5
 
     def is_header(record: Record) -> bool:
-        named = share(record, lambda text: not (cell.is_null(text) or _count_numbers([text, ""])))
+        named = share(record, lambda text: not (cell.is_null(text) or count_numbers([text, ""])))
         return len(record.cells) == width and named >= 0.5 and (named > 0.5 or cell.is_null(record.cells[0]))
 
     start = next((index for index, record in enumerate(records) if is_data(record) and not is_header(record)), 0)
+    if (
+        has_header is not False
+        and records[start].cells[0].startswith("# ")
+        and delimiter != SPACE
+        and records[start + 1 :]
+        and not any(row[0].startswith("#") for row in rows[1:])
+    ):
+        return records[start].cells, records[start + 1 :]
     headers = [index for index in range(start) if is_header(records[index])]
     if headers and has_header is not False:
         return records[headers[-1]].cells, records[headers[-1] + 1 :]
     for index, record in enumerate(records[:start]):  # a broken first row must be reported, not taken for a title
         texts = [text for text in record.cells if delimiter != SPACE or not text.isdigit()]
         padded_title = (
-            all(row[0] for row in numbers) and not cell.is_null(record.cells[0]) and not any(record.cells[1:])
+            all(count_numbers([row[0], ""]) for row in rows)
+            and not cell.is_null(record.cells[0])
+            and not any(record.cells[1:])
         )
-        if _count_numbers(texts) or (len(record.cells) == width and delimiter != SPACE and not padded_title):
+        if record.cells[0].startswith("# ") and len(record.cells) != width:  # np.savetxt's header
+            continue
+        if count_numbers(texts) or (len(record.cells) == width and delimiter != SPACE and not padded_title):
             start = index
             break
-    if has_header or (
-        has_header is None and delimiter != SPACE and _numbers_the_columns(records[start:], columns, width)
-    ):
+    if has_header or (has_header is None and _numbers_the_columns(records[start:], columns, width, delimiter)):
         return [*records[start].cells, *[""] * width][:width], records[start + 1 :]
     return None, records[start:]
 
 
-def _numbers_the_columns(records: list[Record], columns: list[int], width: int) -> bool:
+def _numbers_the_columns(records: list[Record], columns: list[int], width: int, delimiter: str) -> bool:
     """Whether the first record is a header such as pandas writes for unnamed columns: 0, 1, 2, ..."""
     first, rest = records[0], _usual(records[1:], width)
     if len(first.cells) != width or not rest:
@@ -136,10 +160,29 @@ def _numbers_the_columns(records: list[Record], columns: list[int], width: int) 
     steps = [b - a for a, b in pairwise(map(int, texts))]
     counts_up = set(steps) == {1} and int(texts[0]) <= 1
     decimals = any(not row[i].strip().lstrip("-").isdecimal() for row in rest for i in columns)
-    if counts_up and (len(texts) < len(columns) or (decimals and len(texts) > 2)):
+    if delimiter == SPACE and not (counts_up and decimals):
+        return False
+    if delimiter != SPACE and counts_up and (len(texts) < len(columns) or (decimals and len(texts) > 2)):
         return True
     if min(steps) > 0 and (decimals or (counts_up and len(texts) > 2)):
         raise ValueError(
             f"line {first.line} ({', '.join(texts[:4])}, ...) may be a header or data; pass --header or --no-header"
         )
     return False
+
+
+def decimal_mark(numbers: Iterable[str], dialect: Dialect, given: str | None) -> str:
+    if given is not None:
+        if given not in (".", ","):
+            raise ValueError(f"--decimal must be '.' or ',', got {given!r}")
+        return given
+    marked = list(islice((text for text in numbers if ("," in text or "." in text) and cell.is_number(text)), 1 << 14))
+    telling = [text for text in marked if not cell.may_be_thousands(text)]
+    if telling:
+        return statistics.mode("," if text.rfind(",") > text.rfind(".") else "." for text in telling)
+    for text in marked:
+        if "," in text or dialect.delimiter == ";":
+            raise ValueError(
+                f"the mark in {text.strip()!r} may be a decimal point or separate thousands; pass --decimal"
+            )
+    return "."

@@ -1,14 +1,15 @@
 """From bytes to numbered lines. An encoding is used only if the file marks it, it is UTF-8, or the user names it."""
 
 import codecs
-import gzip
+import collections
 import io
 import re
-import zlib
 from collections.abc import Iterator
-from pathlib import Path
+
+from gpuproj.io.pinned import Pinned
 
 MAX_LINE_CHARACTERS = 1 << 25  # a million numbers of 17 digits, with room to spare
+BLOCK_CHARACTERS = 1 << 20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # starts as UTF-16's does
@@ -17,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_UNDECODED = re.compile("[\udc80-\udcff]")
+_UNREADABLE = re.compile("[\0\udc80-\udcff]")
 
 
 def _encoding(head: bytes, named: str | None) -> str:
@@ -38,28 +39,51 @@ def _encoding(head: bytes, named: str | None) -> str:
     return "utf-8"
 
 
-def read_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    """Each line with its number, from 1, and its ending. Only CR and LF end a line."""
-    number = 0
-    with gzip.open(path) if path.suffix.lower() == ".gz" else open(path, "rb") as binary:
+def _count(text: str) -> int:
+    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
+
+
+def read_blocks(file: Pinned, encoding: str | None, longest: int = 0) -> Iterator[tuple[int, str]]:
+    """Runs of whole lines, each with the number of its first, from 1. Only CR and LF end a line."""
+    number, longest = 1, longest or MAX_LINE_CHARACTERS
+    with file.open() as binary:
+        encoding = _encoding(binary.peek(4096)[:4096], encoding)
+        stream = io.TextIOWrapper(binary, encoding, errors="surrogateescape", newline="")
         try:
-            encoding = _encoding(binary.peek(4096)[:4096], encoding)
-            text = io.TextIOWrapper(binary, encoding, errors="surrogateescape", newline="")  # type: ignore[type-var]
-            while line := text.readline(MAX_LINE_CHARACTERS + 1):
-                number += 1
-                if len(line) > MAX_LINE_CHARACTERS:
+            while start := stream.read(min(BLOCK_CHARACTERS, longest)):
+                text, last = start + stream.readline(longest + 1), 1 + max(start.rfind("\n"), start.rfind("\r"))
+                if len(text) - last > longest:
+                    number += _count(text[:last])
+                    raise ValueError(f"{file.path}: line {number} is longer than the limit of {longest} characters")
+                if ("\0" in text or not text.isascii()) and (found := _UNREADABLE.search(text)):
+                    number += _count(text[: found.start()])
+                    if found[0] != "\0":
+                        raise UnicodeError(f"the byte 0x{ord(found[0]) & 0xFF:X}")
                     raise ValueError(
-                        f"{path}: line {number} is longer than the limit of {MAX_LINE_CHARACTERS} characters"
+                        f"{file.path}: line {number} holds a zero byte: the file is binary, or needs --encoding"
                     )
-                if "\0" in line:
-                    raise ValueError(
-                        f"{path}: line {number} holds a zero byte: the file is binary, or needs --encoding"
-                    )
-                if not line.isascii() and (found := _UNDECODED.search(line)):
-                    raise UnicodeError(f"the byte 0x{ord(found[0]) & 0xFF:X}")
-                yield number, line.lstrip("\ufeff") if number == 1 else line
+                yield number, text.lstrip("\ufeff") if number == 1 else text
+                number += _count(text)
         except UnicodeError as error:
             remedy = "name its encoding, for example --encoding cp1252"
-            raise ValueError(f"{path}: line {max(number, 1)} is not {encoding} text ({error}); {remedy}") from None
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise ValueError(f"{path} is truncated or damaged after line {number}: {error}") from None
+            raise ValueError(f"{file.path}: line {number} is not {encoding} text ({error}); {remedy}") from None
+
+
+class Lines:
+    """The numbered lines of ``blocks``, with their endings. Lines can be put back at the left of ``pending``."""
+
+    def __init__(self, blocks: Iterator[tuple[int, str]]) -> None:
+        self.blocks, self.pending, self.loaded = blocks, collections.deque[tuple[int, str]](), 0
+
+    def load(self, number: int, text: str) -> None:
+        self.loaded += 1
+        if len(text) < BLOCK_CHARACTERS or not text.isspace():  # a million blank lines are skipped at once
+            self.pending.extend(enumerate(io.StringIO(text, newline=""), number))
+
+    def __iter__(self) -> "Lines":
+        return self
+
+    def __next__(self) -> tuple[int, str]:
+        while not self.pending:
+            self.load(*next(self.blocks))
+        return self.pending.popleft()

@@ -1,16 +1,14 @@
 """From lines to records: lists of cells, for a given delimiter."""
 
 import csv
-import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from gpuproj.io.formats.text.cells import is_number
-from gpuproj.io.formats.text.lines import MAX_LINE_CHARACTERS
+from gpuproj.io.cells import is_number, vector_length
+from gpuproj.io.formats.text.lines import MAX_LINE_CHARACTERS, Lines
 
 SPACE = " "  # as in GloVe: runs of spaces or tabs, and no quoting, since a quote is a token
-MAX_RECORD_LINES = 1 << 16
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
 _BLANKS = re.compile("[ \t]+")  # str.split would also split tokens at Unicode spaces
@@ -29,9 +27,14 @@ class Record(NamedTuple):
         return not any(cell.strip() for cell in self.cells)
 
 
-def split_records(lines: Iterable[tuple[int, str]], delimiter: str, width: int | None = None) -> Iterator[Record]:
+def count_numbers(cells: list[str]) -> int:
+    """Those in lists included. A long record is estimated from some of its cells."""
+    step = 1 + len(cells) // 256
+    return step * sum(is_number(text) or vector_length(text, bare=len(cells) > 1) for text in cells[::step])
+
+
+def split_records(lines: Lines, delimiter: str, width: int | None = None) -> Iterator[Record]:
     """Blank lines are skipped. Knowing the usual ``width`` settles stray quotes, and tokens that hold spaces."""
-    lines = iter(lines)
     for number, line in lines:
         text = line.rstrip("\r\n")
         if not text.strip(" \x1a" if delimiter == "\t" else " \t\x1a"):
@@ -53,30 +56,39 @@ def _split_blanks(text: str, width: int | None) -> list[str]:
     return cells
 
 
-def _split_quoted(
-    number: int, line: str, rest: Iterator[tuple[int, str]], delimiter: str, width: int | None
-) -> list[str]:
-    taken = [len(line)]
+def _split_quoted(number: int, line: str, rest: Lines, delimiter: str, width: int | None) -> list[str]:
+    """As CSV, unless the quote would swallow lines that are whole records: then it is just a character in a text."""
+    taken: list[tuple[int, str]] = []
 
     def more() -> Iterator[str]:
+        size = 0
         yield line
-        for _, following in itertools.islice(rest, MAX_RECORD_LINES):
-            taken.append(taken[-1] + len(following))
-            if taken[-1] > MAX_LINE_CHARACTERS:
-                return
-            yield following
+        while size <= MAX_LINE_CHARACTERS and (following := next(rest, None)):
+            taken.append(following)
+            size += len(following[1])
+            yield following[1]
 
-    literal = line.rstrip("\r\n").split(delimiter)
-    # A line that is already a whole record has a token such as " in it, not the start of a longer cell.
-    whole = len(literal) > 1 and is_number(literal[-1]) and len(literal) == (width or len(literal))
+    def literal(text: str) -> list[str]:
+        return text.rstrip("\r\n").split(delimiter)
+
+    def whole(text: str, numbers: int) -> bool:
+        cells = literal(text)
+        return len(cells) == (width or len(literal(line))) > 1 and count_numbers(cells) >= max(1, numbers)
+
     try:
-        return next(
-            csv.reader([line] if whole else more(), delimiter=delimiter, strict=True, skipinitialspace=', "' in line)
+        cells = next(csv.reader(more(), delimiter=delimiter, strict=True, skipinitialspace=', "' in line))
+        if not taken:
+            return cells
+        numbers = count_numbers(
+            [cell for cell in cells if len(cell.splitlines()) < 2 or vector_length(cell, bare=False)]
         )
+        if not all(whole(text, numbers) for _, text in [(number, line), *taken] if text.strip()):
+            return cells
     except csv.Error:
-        if len(taken) > 1:  # the lines that were read would otherwise vanish
+        if taken and not whole(line, 1):
             raise UnclosedQuote(f"line {number} opens a quote that is never properly closed") from None
-        return literal
+    rest.pending.extendleft(reversed(taken))
+    return literal(line)
 
 
 def _rejoin_brackets(cells: list[str], delimiter: str) -> list[str]:

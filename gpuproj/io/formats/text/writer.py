@@ -1,13 +1,17 @@
 """Writes UTF-8 text with decimal points. Numbers read back exactly; what passes through is quoted, so it stays text."""
 
+import codecs
+import re
 from typing import Any, BinaryIO
 
 from torch import Tensor
 
+from gpuproj.io.cells import is_number
 from gpuproj.io.formats.text.records import SPACE
 from gpuproj.io.source import Batch, Output, Writer
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": SPACE, ".vec": SPACE}
+_FORMULA_STARTS = tuple("=+-@\t\r")
 _DIGITS = {2: 5, 4: 9, 8: 17}  # that a float of so many bytes needs
 
 
@@ -16,7 +20,7 @@ def _quoted(text: str) -> str:
 
 
 def _as_text(column: Any) -> list[str]:
-    return column if isinstance(column, list) else ["" if value is None else str(value) for value in column.to_pylist()]
+    return ["" if value is None else str(value) for value in column.to_pylist()]
 
 
 class TextWriter(Writer):
@@ -36,20 +40,34 @@ class TextWriter(Writer):
 
     def _line(self, kept: list[str], vector: str) -> str:
         if self._plain:
-            if kept and (
-                not kept[0].strip(" \t") or kept[0] != kept[0].strip(" \t") or "\n" in kept[0] or "\r" in kept[0]
-            ):
+            *words, last = re.split("[ \t]", kept[0] if kept else "-")
+            # A token's spaces are understood only if a word ends it, and by no reader of .vec but ours.
+            spaces = words and (not words[0] or is_number(last) or self.output.path.suffix.lower() == ".vec")
+            if kept and (spaces or not last or "\n" in kept[0] or "\r" in kept[0]):
                 raise ValueError(f"{self.output.path} cannot hold the token {kept[0][:40]!r}; write .csv")
             return SPACE.join([*kept, vector]) + "\n"
-        position, texts = self.output.columns.position, [_quoted(text) for text in kept]
+        position, texts = self.output.columns.position, [_quoted(self._inert(text)) for text in kept]
         return self._delimiter.join([*texts[:position], vector, *texts[position:]]) + "\n"
+
+    def _inert(self, text: str) -> str:
+        """A spreadsheet runs a cell that starts like a formula, quoted or not, unless an apostrophe comes first."""
+        if not text.startswith(_FORMULA_STARTS) or is_number(text):
+            return text
+        if not self.output.spreadsheet:
+            self.output.notes.add(
+                f"{self.output.path} has cells that a spreadsheet would run as formulas; see --spreadsheet"
+            )
+        return "'" * self.output.spreadsheet + text
 
     def write_header(self) -> None:
         output, columns = self.output, self.output.columns
+        self.file.write(codecs.BOM_UTF8 * (output.spreadsheet and not self._plain))  # or Excel guesses a code page
         if self._plain and columns.kept and (columns.word2vec or output.path.suffix.lower() == ".vec"):
             self.file.write(f"{output.rows} {output.width}\n".encode())
         elif columns.named and not self._plain:
-            names = [columns.vector] if self._bracketed else [f"dim_{index}" for index in range(output.width)]
+            names = (
+                [self._inert(columns.vector)] if self._bracketed else [f"dim_{index}" for index in range(output.width)]
+            )
             self.file.write(self._line(columns.kept, self._delimiter.join(map(_quoted, names))).encode())
 
     def write(self, values: Tensor, batch: Batch) -> None:

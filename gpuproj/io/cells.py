@@ -1,0 +1,130 @@
+"""What cells of text mean."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+NULLS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "?"})
+BRACKETS = ("[]", "()", "{}")
+
+_NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([., '’\xa0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
+_CALL = re.compile(r"(?:np\.|numpy\.|torch\.)?(?:array|tensor|u?int\d+|float\d+)\(")  # as NumPy and torch print
+_CALL_END = re.compile(r"(?:,\s*(?:dtype|device|grad_fn|requires_grad|shape)=(?:\([^()]*\)|[^,()]*))*\)")
+_DECIMAL_COMMA = re.compile(r"[0-9],[0-9]")
+
+
+def _clean(cell: str) -> str:
+    return cell.strip().replace("−", "-")
+
+
+def is_null(cell: str) -> bool:
+    return cell.strip().lower() in NULLS
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark, or in groups of thousands."""
+    cell = _clean(cell[:401])
+    return len(cell) < 400 and bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
+
+
+def may_be_thousands(cell: str) -> bool:
+    """Such as 1,234 or 1.234."""
+    return bool(re.fullmatch(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}", _clean(cell)))
+
+
+def to_number(cell: str, decimal: str, grouping: bool = False) -> float:
+    """With ``grouping``, a cell such as 1,234 whose mark is not the decimal one is in thousands; otherwise an error."""
+    cell = _clean(cell)
+    grouped = _GROUPED.fullmatch(cell)
+    if grouped and grouped[1] != decimal and (grouping or not may_be_thousands(cell)):
+        cell = cell.replace(grouped[1], "")
+    if ("," if decimal == "." else ".") in cell:
+        raise ValueError(cell)
+    return float(cell.replace(",", "."))
+
+
+def _without_calls(cell: str) -> str:
+    return (_CALL_END.sub("", _CALL.sub("", cell)) if "(" in cell and _CALL.search(cell) else cell).strip()
+
+
+def vector_parts(cell: str) -> list[str]:
+    """The numbers of a cell such as "[0.1, 0.2]", "tensor([[0.1 0.2]])" or "[0,1; 0,2]", as text."""
+    inside = _without_calls(cell)
+    while inside[:1] + inside[-1:] in BRACKETS:  # a batch of one row is that row
+        inside = inside[1:-1].strip()
+    for separator in ";|":
+        if separator in inside:
+            return inside.split(separator)
+    if "." not in inside and _DECIMAL_COMMA.search(inside) and len(inside.split()) > 1:
+        return [part.removesuffix(",") for part in inside.split()]
+    return inside.split(",") if "," in inside else inside.split()
+
+
+def vector_length(cell: str, bare: bool = True) -> int:
+    """How many numbers a cell lists, or 0. With ``bare``, a list of decimals needs no brackets."""
+    cell = _without_calls(cell)
+    if cell[:1] + cell[-1:] not in BRACKETS and not (bare and cell.count(".") > 1 and not is_number(cell)):
+        return 0
+    parts = vector_parts(cell)
+    if cell[0] == "(" and len(parts) == 1:  # an accountant's negative number
+        return 0
+    some = parts[:16]
+    return len(parts) if parts and 2 * sum(map(is_number, some)) > len(some) and is_number(parts[0]) else 0
+
+
+def parse(
+    cells: Any, width: int, listed: bool, decimal: str, grouping: bool, locate: Callable[[int], str]
+) -> np.ndarray:
+    """``(rows, width)`` numbers from Arrow strings: one for each number, or with ``listed`` one for each row.
+
+    Arrow parses what is plainly written. Anything else is read cell by cell, which also finds the row to blame.
+    """
+    with contextlib.suppress(pa.ArrowInvalid):
+        texts = cells
+        if listed:
+            lists = pc.split_pattern(pc.ascii_trim(cells, "[] "), ",")
+            texts = (
+                lists.flatten() if decimal == "." and pc.all(pc.equal(lists.value_lengths(), width)).as_py() else None
+            )
+        elif decimal == ",":
+            texts = None if pc.any(pc.match_substring(cells, ".")).as_py() else pc.replace_substring(cells, ",", ".")
+        if texts is not None and not cells.null_count:
+            texts = pc.ascii_trim_whitespace(texts) if " " in texts[-1].as_py() else texts
+            return texts.cast(pa.float64()).to_numpy().reshape(-1, width)
+    texts, step = [text or "" for text in cells.to_pylist()], 1 if listed else width
+    values = np.empty((len(texts) // step, width))
+    for row in range(len(values)):
+        try:
+            values[row] = _row(texts[row * step : (row + 1) * step], width, listed, decimal, grouping)
+        except ValueError as error:
+            raise ValueError(f"{locate(row)}, {error}") from None
+    return values
+
+
+def _row(texts: list[str], width: int, listed: bool, decimal: str, grouping: bool) -> list[float]:
+    if listed:
+        if is_null(texts[0]):
+            raise ValueError("is null")
+        if len(texts := vector_parts(texts[0])) != width:
+            raise ValueError(f"is ragged or cut short: it lists {len(texts)} numbers, not {width}")
+    if decimal == ".":
+        with contextlib.suppress(ValueError):
+            return list(map(float, texts))
+    numbers = []
+    for text in texts:
+        try:
+            numbers.append(to_number(text, decimal, grouping))
+        except ValueError:
+            if is_null(text):
+                raise ValueError(f"holds a null ({text!r}) where a number belongs") from None
+            hint = (
+                f" with the decimal mark {decimal!r}; see --decimal" if is_number(text) else "; see --keep and --header"
+            )
+            raise ValueError(f"holds {text[:40]!r}, which is not a number{hint}") from None
+    return numbers

@@ -1,0 +1,160 @@
+"""A folder of Parquet, Arrow or .npy shards as one table. A batch never spans two shards."""
+
+import json
+import os
+import re
+import urllib.parse
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gpuproj.io import formats
+from gpuproj.io.formats import parquet
+from gpuproj.io.formats.table import NoRows
+from gpuproj.io.pinned import Pinned
+from gpuproj.io.source import Batch, ReadOptions, Source, listed, row_name
+
+INCOMPLETE = "_INCOMPLETE"  # marks a folder while its shards are being moved in
+KINDS = ((".parquet", ".pq"), (".arrow",), (".npy",))  # the first kind that a folder has is its data
+HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def files_in(folder: Path, above: frozenset[Path] = frozenset()) -> list[Path]:
+    """In the order of their names, through links. As in Arrow and Spark, names that start with . or _ are not data."""
+    if not folder.is_dir() or folder.resolve() in above:
+        return []
+    entries = sorted(path for path in folder.iterdir() if path.name[0] not in "._")
+    return [
+        file for path in entries for file in (files_in(path, above | {folder.resolve()}) if path.is_dir() else [path])
+    ]
+
+
+def shard_paths(folder: Path) -> list[Path]:
+    if (folder / "dataset_dict.json").exists():
+        splits = [str(path.parent) for path in sorted(folder.glob("*/state.json"))]
+        raise ValueError(f"{folder} holds several datasets; give one of {listed(splits)}")
+    if (folder / "state.json").exists() and (folder / "dataset_info.json").exists():  # other files there are caches
+        try:
+            return [
+                folder / Path(item["filename"]).name
+                for item in json.loads((folder / "state.json").read_bytes())["_data_files"]
+            ]
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{folder / 'state.json'} is damaged: {error!r}") from None
+    files = files_in(folder)
+    return next(filter(None, ([path for path in files if path.suffix.lower() in kind] for kind in KINDS)), [])
+
+
+def sidecar(shard: Path) -> Path:
+    """Where the record of a .npy shard is, since that format has no metadata."""
+    return shard.with_name(f"_{shard.name}.json")
+
+
+def recorded(shard: Path) -> dict[str, str] | None:
+    """How gpuproj made a shard, if it did."""
+    if shard.suffix.lower() != ".npy":
+        return parquet.recorded(shard)
+    try:
+        return json.loads(sidecar(shard).read_bytes()) if shard.exists() else None
+    except (OSError, ValueError):
+        return None
+
+
+def _open_all(paths: list[Path], options: ReadOptions) -> list[Any]:
+    shards: dict[Path, Any] = {}
+    for path in paths:
+        try:
+            shards[path] = formats.open_source(path, options, hold=False)
+        except NoRows:
+            if path == paths[-1] and not shards:
+                raise
+    model = next(iter(shards.values()))
+    return [shards.get(path) or type(model)(Pinned(path, False), options, model.width) for path in paths]
+
+
+class FolderSource(Source):
+    _joined = False
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        if (path / INCOMPLETE).exists():
+            raise ValueError(f"{path} is incomplete: the run that was writing it was stopped; run it again")
+        if not (paths := shard_paths(path)):
+            raise ValueError(f"the folder {path} holds no .parquet, .arrow or .npy files")
+        made = {(r.get("operator_sha256"), r.get("normalized")): shard for shard in paths if (r := recorded(shard))}
+        if len(made) > 1:
+            first, second, *_ = made.values()
+            raise ValueError(
+                f"{first} and {second} were made by different operators, so their vectors cannot be compared"
+            )
+        self.shards = shards = _open_all(paths, options)
+        model = next((shard for shard in shards if shard.rows), shards[0])
+        for shard in shards:
+            if shard.width != model.width:
+                raise ValueError(f"{row_name(shard.path, 0)} is {shard.width} wide, but {model.path} is {model.width}")
+            if shard.columns.features != model.columns.features:
+                raise ValueError(f"{shard.path} has its vectors in other columns than {model.path}")
+        super().__init__(Pinned(path, False), sum(shard.rows for shard in shards), model.width, model.dtype)
+        self.files, self.notes = [shard.file for shard in shards], [note for shard in shards for note in shard.notes]
+        others = sorted(set(files_in(path)) - set(paths)) if not (path / "state.json").exists() else []
+        self.columns = replace(model.columns, left_out=[os.path.relpath(other, path) for other in others])
+        self.partitions = [key for key in self._partition(model) if key not in model.columns.kept]
+
+    def _partition(self, shard: Source) -> dict[str, str | None]:
+        """The columns that folders named like ``lang=en`` stand for."""
+        pairs = (
+            map(urllib.parse.unquote, part.split("=", 1))
+            for part in shard.path.relative_to(self.path).parts[:-1]
+            if "=" in part
+        )
+        return {key: None if value == HIVE_NULL else value for key, value in pairs}
+
+    def join(self, with_columns: bool) -> None:
+        """Get ready to be written to one file. With ``with_columns``, batches then have one schema."""
+        self.columns = replace(self.columns, kept=self.columns.kept + self.partitions)
+        if with_columns:
+            self.columns.schema = self._schema
+        self._joined, paths = with_columns, [str(shard.path) for shard in self.shards]
+        if paths != sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path).split(os.sep)):
+            self.notes.append(
+                "the shards were joined in the order of their names, which is not numeric: 10 comes before 2"
+            )
+
+    @cached_property
+    def _schema(self) -> Any:
+        """A column that is all null in a shard has no type there. Partitions are text, or integers if all are."""
+        shards = [shard for shard in self.shards if shard.rows] or self.shards
+        schema = shards[0].columns.schema or pa.schema([])
+        for shard in shards[1:] if len(schema) or any(shard.columns.kept for shard in shards) else ():
+            try:
+                schema = (
+                    schema if schema.equals(shard.columns.schema) else pa.unify_schemas([schema, shard.columns.schema])
+                )
+            except pa.ArrowException:
+                schema = pa.schema([])
+            if schema.names != shard.columns.kept or not len(schema):
+                raise ValueError(f"{shard.path} has other columns or types than the first shard; write to a folder")
+        for key in self.partitions:
+            whole = all(re.fullmatch(r"0|-?[1-9]\d{0,8}", self._partition(shard).get(key) or "0") for shard in shards)
+            schema = schema.append(pa.field(key, pa.int32() if whole else pa.string()))
+        return schema
+
+    def batches(self, start: int, stop: int, size: int) -> Iterator[Batch]:
+        before = 0
+        for shard in self.shards:
+            for batch in shard.batches(max(0, start - before), min(shard.rows, stop - before), size):
+                if self._joined:
+                    values = map(self._partition(shard).get, self.partitions)
+                    kept = batch.kept + [pa.array([value] * len(batch.values), pa.string()) for value in values]
+                    batch.kept = [column.cast(kind) for column, kind in zip(kept, self._schema.types, strict=True)]
+                yield replace(batch, path=shard.path)
+            before += shard.rows
+
+    def batch_starts(self, size: int) -> list[int]:
+        edges = np.cumsum([0, *(shard.rows for shard in self.shards)]).tolist()
+        return [start for first, last in pairwise(edges) for start in range(first, last, size)]

@@ -1,0 +1,48 @@
+"""One two-dimensional dataset of an HDF5 file, at any depth."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpuproj.checks import arguments
+from gpuproj.io import arrays
+from gpuproj.io.pinned import Pinned
+from gpuproj.io.source import Batch, Columns, ReadOptions, Source, choose
+
+h5py = arguments.extra("h5py", "hdf5")
+
+OPTIONS = ("key",)
+
+
+@contextlib.contextmanager
+def _opened(file: Pinned) -> Iterator[Any]:
+    try:
+        with file.open() as stream, h5py.File(stream, "r") as root:
+            yield root
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{file.path} is truncated, damaged or not an HDF5 file: {error}") from None
+
+
+class _Hdf5Source(Source):
+    def __init__(self, file: Pinned, options: ReadOptions) -> None:
+        with _opened(file) as root:
+            names: list[str] = []
+            root.visit(names.append)
+            found = {name: root[name] for name in names if isinstance(root[name], h5py.Dataset)}
+            matrices = [name for name, data in found.items() if data.ndim == 2 and data.dtype.kind in "biuf"]
+            key = choose(file.path, "two-dimensional dataset", options.key and options.key.lstrip("/"), matrices, names)
+            if found[key].is_virtual or found[key].external:  # missing parts would silently read as zeros
+                raise ValueError(f"{file.path}: the values of {key!r} lie in other files; project those")
+            (rows, width), dtype = found[key].shape, found[key].dtype
+        super().__init__(file, rows, width, arrays.as_tensor(np.empty(0, dtype)).dtype)
+        self.columns = Columns.of_array(key, found)
+
+    def batches(self, start: int, stop: int, size: int) -> Iterator[Batch]:
+        with _opened(self.file) as root:
+            for first in range(start, stop, size):
+                yield Batch(first, arrays.as_tensor(root[self.columns.vector][first : min(first + size, stop)]))
+
+
+open_source = _Hdf5Source
