@@ -43,7 +43,7 @@ def data_folder(request: pytest.FixtureRequest) -> Path:
 
 
 def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
-    terminalreporter.write_line(tables.table(["case", "figure", "result", "target"], map(describe, RECORDS)))
+    terminalreporter.write_line(tables.table(["case", "figure", "result"], map(describe, RECORDS)))
     if path := config.getoption("--results"):
         earlier = json.loads(path.read_text())["records"] if path.exists() else []
         merged = {(record["case"], record["figure"]): record for record in earlier + RECORDS}

@@ -1,17 +1,20 @@
 """``python -m bench.floors`` counts the work of the compiled GPU kernels, and writes their floors into docs/gpu.md."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 import gpuproj
 from bench.pages import DOCS, fill
+from gpuproj.ops.factors import paley
 from gpuproj.reports.tables import table
 from gpuproj_kernels import gpu
 from gpuproj_kernels.gpu.cards import ARCHITECTURES, Device
-from gpuproj_kernels.structures import Hadamard, Matrix, Sketch
+from gpuproj_kernels.structures import Factored, Hadamard, Matrix, Sketch
 from gpusim import card, floors
 
 A100, DTYPES = ARCHITECTURES["sm_80"], (torch.float32, torch.float16)
@@ -77,6 +80,9 @@ def kernel_rows() -> Iterator[list[object]]:
     matrices = {f"{name} {d} → {m}": matrix_of(name, d, m) for name, d, m in cases}
     for d in (4096, 32768):
         matrices[f"`hadamard_transform` {d}"] = Hadamard(height=d, width=d, device=torch.device("cpu"))
+    for order, d in ((12, 768), (20, 5120), (28, 3584)):
+        factor = np.frombuffer(paley(order), np.int8).reshape(order, order)
+        matrices[f"`hadamard_transform` {d}"] = Factored(height=d, width=d, device=torch.device("cpu"), factor=factor)
     for dtype in DTYPES:
         for name, matrix in matrices.items():
             few = " / ".join(str(count(matrix, dtype, rows=rows)[1][0].programs) for rows in (1, 256))
@@ -85,6 +91,18 @@ def kernel_rows() -> Iterator[list[object]]:
         launches = card.counted(lambda: gpu.add_sketch(Sketch(key=1, outputs=8192, bands=4), x, 0, total))  # noqa: B023
         ratio = floors.floor(launches, A100)[0] / floors.moving(*x.shape, 8192, dtype, A100)
         yield row("`GradientSketch` 2²² → 8192", dtype, ratio, launches, None)
+
+
+def code_rows() -> Iterator[list[str]]:
+    """Over the floor of the float projection, at 768 → 768."""
+    layer = gpuproj.make("rotation", 768, 768, seed=0)
+    for code, bits in (("sign", 1), ("scalar", 2), ("scalar", 4), ("trellis", 2)):
+        coder, cells = gpuproj.Quantizer(layer, bits, code), []
+        for dtype in DTYPES:
+            x = torch.zeros(A100.processors * 128, 768, dtype=dtype)
+            launches = card.counted(functools.partial(coder, x))
+            cells.append(floors.floor(launches, A100)[0] / floors.floor(count(layer.structure, dtype)[1], A100)[0])
+        yield [f"`{code}`, {bits}-bit", " / ".join(f"{cell:.2f}" for cell in cells)]
 
 
 def choice_rows() -> Iterator[list[str]]:
@@ -105,6 +123,7 @@ def main() -> None:
     fill(page, "floors", table(["fp32 / half", *(f"{d} → {m}" for d, m in SHAPES)], floor_rows()))
     header = ["case", "kernel", "floor", "unit", "resident", "barriers", "tables", "programs for 1 / 256 rows"]
     fill(page, "kernels", table(header, kernel_rows()))
+    fill(page, "codes", table(["code", "fp32 / half"], code_rows()))
     fill(page, "choice", table(["`ksparse`, fp32 / half", *CARDS], choice_rows()))
 
 

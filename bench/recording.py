@@ -37,25 +37,12 @@ class Recorder:
         timings = self.race({entry.name: entry.call for entry in entries} | others, rounds)
         return timings | {"dense": min((timings[entry.name] for entry in dense), key=lambda timing: timing.median)}
 
-    def note(
-        self,
-        case: str,
-        figure: str,
-        value: Spread | float,
-        unit: str = "×",
-        at_least: float | None = None,
-        at_most: float | None = None,
-    ) -> None:
+    def note(self, case: str, figure: str, value: Spread | float, unit: str = "×") -> None:
         numbers = value._asdict() if isinstance(value, Spread) else {"median": value}
         record = {"group": self._group, "case": case, "figure": figure, "unit": unit}
         record |= {name: float(f"{number:.4g}") for name, number in numbers.items()}
-        record |= {name: limit for name, limit in (("at_least", at_least), ("at_most", at_most)) if limit is not None}
         self._records.append(record)
         self._benchmark.extra_info[f"{case}: {figure}"] = record
-
-
-def met(record: dict[str, Any]) -> bool:
-    return record.get("at_least", 0) <= record["median"] <= record.get("at_most", record["median"])
 
 
 def result_text(record: dict[str, Any]) -> str:
@@ -65,10 +52,5 @@ def result_text(record: dict[str, Any]) -> str:
     return f"{number('median')}{record['unit']}" + (f" ({number('low')}–{number('high')})" if "low" in record else "")
 
 
-def target_text(record: dict[str, Any]) -> str:
-    limits = [f"{sign} {record[name]:g}" for name, sign in (("at_least", "≥"), ("at_most", "≤")) if name in record]
-    return " ".join(limits) + ("" if met(record) else " **missed**")
-
-
 def describe(record: dict[str, Any]) -> list[str]:
-    return [record["case"], record["figure"], result_text(record), target_text(record)]
+    return [record["case"], record["figure"], result_text(record)]

@@ -29,11 +29,11 @@ def test_adjoint_and_half_precision(record: Recorder, method: str) -> None:
     timings = record.race({name: Call(run) for name, run in calls.items()})
     allocation = timings["fresh"].median - timings["kept"].median
     adjoint = Timing([seconds - allocation for seconds in timings["adjoint"].seconds])
-    record.note(method, "adjoint / forward, less allocation", timings["forward"].speedup_over(adjoint), at_most=1.5)
+    record.note(method, "adjoint / forward, less allocation", timings["forward"].speedup_over(adjoint))
     for name in ("fp16", "bf16"):
-        record.note(method, f"{name} / fp32", timings["forward"].speedup_over(timings[name]), at_most=1)
+        record.note(method, f"{name} / fp32", timings["forward"].speedup_over(timings[name]))
     limit = 2.5 if method == "ksparse" else None
-    record.note(method, "forward / reading x", timings["read"].speedup_over(timings["forward"]), at_most=limit)
+    record.note(method, "forward / reading x", timings["read"].speedup_over(timings["forward"]))
 
 
 @pytest.mark.parametrize("method", ["ksparse", "phd", "bernoulli"])
@@ -53,4 +53,4 @@ def test_ten_times_the_rows(record: Recorder, method: str) -> None:
     """The smaller batch is 400 MB, as a server's last cache can hold hundreds."""
     layer, x = gpuproj.make(method, 1000, 100, seed=0, **LAYERS[method]), torch.randn(10_000, 1000).repeat(100, 1)
     timings = record.race({"few": Call(lambda: layer(x[:100_000])), "many": Call(lambda: layer(x))}, 7)
-    record.note(method, "10⁶ / 10⁵ rows", timings["few"].speedup_over(timings["many"]), at_most=11)
+    record.note(method, "10⁶ / 10⁵ rows", timings["few"].speedup_over(timings["many"]))

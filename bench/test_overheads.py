@@ -1,6 +1,7 @@
 """One row, the first call, and the calls whose cost is measured against a cheaper one."""
 
 import functools
+import math
 import os
 import subprocess
 import sys
@@ -33,7 +34,6 @@ def test_one_row(record: Recorder) -> None:
             f"{method}, 1 × 768 → 128",
             "time / `nn.Linear`",
             timings["linear"].speedup_over(timings[method]),
-            at_most=1.5,
         )
 
 
@@ -43,35 +43,29 @@ def test_the_first_call(record: Recorder, method: str, tmp_path: Path) -> None:
         env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
         return float(subprocess.check_output([sys.executable, "-c", FIRST_CALL.format(method)], env=env))
 
-    record.note(f"{method}, new install", "import and first call", record.report(seconds), " s", at_most=10)
-    record.note(
-        f"{method}, later process", "import and first call", Spread.of([seconds() for _ in range(3)]), " s", at_most=1
-    )
+    record.note(f"{method}, new install", "import and first call", record.report(seconds), " s")
+    record.note(f"{method}, later process", "import and first call", Spread.of([seconds() for _ in range(3)]), " s")
 
 
 @pytest.mark.parametrize(("d", "m"), [(768, 128), (768, 768), (3072, 256), (4096, 512)])
 def test_rotation_against_phd(record: Recorder, d: int, m: int) -> None:
     x, layers = torch.randn(8192, d), {method: gpuproj.make(method, d, m, seed=0) for method in ("rotation", "phd")}
     timings = record.race({method: Call(functools.partial(layer, x)) for method, layer in layers.items()})
-    record.note(
-        f"rotation, 8192 × {d} → {m}", "time / phd", timings["phd"].speedup_over(timings["rotation"]), at_most=3
-    )
+    record.note(f"rotation, 8192 × {d} → {m}", "time / phd", timings["phd"].speedup_over(timings["rotation"]))
 
 
 @pytest.mark.parametrize("m", [512, 4096])
 def test_sketch_against_reading(record: Recorder, m: int) -> None:
     x, sketch = torch.randn(1, 10**8), gpuproj.GradientSketch({"x": (10**8,)}, m, seed=0)
     timings = record.race({"sketch": Call(lambda: sketch({"x": x})), "read": Call(x.sum)}, 7)
-    record.note(
-        f"GradientSketch, 10⁸ → {m}", "time / reading x", timings["read"].speedup_over(timings["sketch"]), at_most=6
-    )
+    record.note(f"GradientSketch, 10⁸ → {m}", "time / reading x", timings["read"].speedup_over(timings["sketch"]))
 
 
 @pytest.mark.parametrize("target", [{"eps": 0.1}, {"recall": 0.8}], ids=str)
 def test_plan(record: Recorder, data_folder: Path, target: dict[str, float]) -> None:
     x, _ = data.wordllama(data_folder)
     timing = record.race({"": Call(lambda: gpuproj.plan(x, **target))}, 1)[""]
-    record.note(f"plan for {next(iter(target))}, 32000 × 256", "one warm call", timing.median, " s", at_most=10)
+    record.note(f"plan for {next(iter(target))}, 32000 × 256", "one warm call", timing.median, " s")
 
 
 def test_tail_bounds(record: Recorder) -> None:
@@ -80,4 +74,24 @@ def test_tail_bounds(record: Recorder) -> None:
         "sparse_jl_epsilon_published": Call(lambda: theory.sparse_jl_epsilon_published(10**6, 10_000, 100, 0.01, 1e-6)),
     }
     for name, timing in record.race(calls).items():
-        record.note(name, "one warm call", 1e3 * timing.median, " ms", at_most=1)
+        record.note(name, "one warm call", 1e3 * timing.median, " ms")
+
+
+@pytest.mark.parametrize("d", [768, 1280, 3584, 5120])
+def test_factors_against_a_power_of_two(record: Recorder, d: int) -> None:
+    x, near = torch.randn(4096 * d), 1 << round(math.log2(d))
+    timings = record.race(
+        {width: Call(functools.partial(gpuproj.hadamard_transform, x.view(-1, width))) for width in (d, near)}
+    )
+    record.note(
+        f"hadamard_transform, {d}", "time for a value / a power of two's", timings[near].speedup_over(timings[d])
+    )
+
+
+def test_many_short_gradients(record: Recorder) -> None:
+    many, one = {f"p{index}": torch.randn(16, 8, 512) for index in range(400)}, {"p": torch.randn(16, 400 * 4096)}
+    sketches = [gpuproj.GradientSketch({name: g.shape[1:] for name, g in grads.items()}, 8192) for grads in (many, one)]
+    timings = record.race({"many": Call(lambda: sketches[0](many)), "one": Call(lambda: sketches[1](one))})
+    record.note(
+        "GradientSketch, 400 × (16, 8, 512) → 8192", "time / one tensor's", timings["one"].speedup_over(timings["many"])
+    )

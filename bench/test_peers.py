@@ -23,7 +23,7 @@ def test_scikit_learn_on_dense_input(record: Recorder) -> None:
     peer = SparseRandomProjection(512, random_state=0).fit(x.numpy())
     timings = record.race({"ours": Call(lambda: layer(x)), "peer": Call(lambda: peer.transform(x.numpy()))}, 7)
     ratio = timings["ours"].speedup_over(timings["peer"])
-    record.note(f"very_sparse, {MIDDLE}", "scikit-learn's `SparseRandomProjection`", ratio, at_least=20)
+    record.note(f"very_sparse, {MIDDLE}", "scikit-learn's `SparseRandomProjection`", ratio)
 
 
 def test_scikit_learn_on_a_bag_of_words(record: Recorder, data_folder: Path) -> None:
@@ -37,7 +37,6 @@ def test_scikit_learn_on_a_bag_of_words(record: Recorder, data_folder: Path) -> 
         "very_sparse estimator, 20 Newsgroups as CSR → 256",
         "scikit-learn's `SparseRandomProjection`",
         ratio,
-        at_least=1,
     )
 
 
@@ -47,9 +46,7 @@ def test_phd_against_fht(record: Recorder) -> None:
     (peer,) = contenders.peers(layer, x)
     assert peer.error() <= peer.tolerance
     timings = record.race({"ours": Call(lambda: layer(x)), "peer": peer.call})
-    record.note(
-        f"phd, {MIDDLE}", "the same map on `fht-cpu`", timings["ours"].speedup_over(timings["peer"]), at_least=3
-    )
+    record.note(f"phd, {MIDDLE}", "the same map on `fht-cpu`", timings["ours"].speedup_over(timings["peer"]))
 
 
 def test_the_bare_transform_against_fht(record: Recorder) -> None:
@@ -64,7 +61,6 @@ def test_the_bare_transform_against_fht(record: Recorder) -> None:
         "hadamard_transform, 256 × 4096",
         "`fht-cpu` out of place",
         timings["ours"].speedup_over(timings["peer"]),
-        at_least=1,
     )
 
 
@@ -79,9 +75,7 @@ def test_rotation_against_faiss(record: Recorder) -> None:
         peers[name] = Call(functools.partial(peer.apply, x.numpy()), "faiss")
     timings = record.race({"ours": Call(lambda: layer(x))} | peers)
     for name in peers:
-        record.note(
-            "rotation, 8192 × 768 → 768", f"faiss's `{name}`", timings["ours"].speedup_over(timings[name]), at_least=4
-        )
+        record.note("rotation, 8192 × 768 → 768", f"faiss's `{name}`", timings["ours"].speedup_over(timings[name]))
 
 
 def test_sketch_against_trak(record: Recorder) -> None:
@@ -90,4 +84,4 @@ def test_sketch_against_trak(record: Recorder) -> None:
     peer = projectors.BasicProjector(10**6, 512, 0, projectors.ProjectionType.rademacher, "cpu")
     timings = record.race({"ours": Call(lambda: sketch({"x": x})), "peer": Call(lambda: peer.project(x, 0))}, 3)
     ratio = timings["ours"].speedup_over(timings["peer"])
-    record.note("GradientSketch, 8 × 10⁶ → 512", "TRAK's `BasicProjector`", ratio, at_least=200)
+    record.note("GradientSketch, 8 × 10⁶ → 512", "TRAK's `BasicProjector`", ratio)

@@ -12,6 +12,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gpuproj import _moved, theory
+from gpuproj.codes import Quantizer
 from gpuproj.io.operator_file import load, save
 from gpuproj.ops import backend, hadamard_transform
 from gpuproj.projections import (
@@ -31,12 +32,13 @@ from gpuproj.projections import (
 
 if TYPE_CHECKING:
     from gpuproj.io.stream import project_file
-    from gpuproj.planning import Audit, Plan, audit, plan
+    from gpuproj.planning import Audit, CodePlan, Plan, audit, plan
 
 __all__ = [
     "METHODS",
     "Audit",
     "BernoulliProjection",
+    "CodePlan",
     "FixedSparsityProjection",
     "GaussianProjection",
     "GradientSketch",
@@ -44,6 +46,7 @@ __all__ = [
     "PHDProjection",
     "Plan",
     "Projection",
+    "Quantizer",
     "RotationProjection",
     "SparseJLProjection",
     "TernaryProjection",
@@ -58,7 +61,9 @@ __all__ = [
     "theory",
 ]
 
-_LOADED_ON_USE = dict.fromkeys(["Audit", "Plan", "audit", "plan"], "planning") | {"project_file": "io.stream"}
+_LOADED_ON_USE = dict.fromkeys(["Audit", "CodePlan", "Plan", "audit", "plan"], "planning") | {
+    "project_file": "io.stream"
+}
 
 
 def __getattr__(name: str) -> Any:

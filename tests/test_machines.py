@@ -78,7 +78,7 @@ def test_a_device_without_fp64(variant):
 
 
 def test_the_commands_without_fp64(monkeypatch):
-    monkeypatch.setattr("gpuproj.cli.demo.ROWS", 40)
+    monkeypatch.setattr("gpuproj.cli.demo.ROWS", 220)
     with WithoutFp64(), gpuproj.backend("torch"):
         assert (
             cli.run(["demo", "--device=cpu"]) == cli.run(["bench", "--device=cpu", "--shape=4x64x8", "--rounds=1"]) == 0

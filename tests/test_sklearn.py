@@ -1,5 +1,8 @@
+import inspect
 import pickle
+import re
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +14,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
 import gpuproj
+import gpuproj.sklearn
 from gpuproj.sklearn import RandomProjection
+from tests.support import python
 
 X = np.random.default_rng(0).normal(size=(20, 40))
 
@@ -62,3 +67,33 @@ def test_auto():
     with pytest.raises(ValueError, match=r"7895.*768 features\. eps=0\.34 gives .*plan"):
         RandomProjection().fit(scipy.sparse.csr_array((10_000, 768)))
     assert RandomProjection(eps=0.34).fit(scipy.sparse.csr_array((10_000, 768))).n_components_ < 768
+
+
+STAND_INS = [gpuproj.sklearn.GaussianRandomProjection, gpuproj.sklearn.SparseRandomProjection]
+
+
+@pytest.mark.parametrize("kind", [*STAND_INS, gpuproj.sklearn.RandomProjection])
+def test_equal_fitted_transformers_hash_alike(kind):
+    x = np.random.default_rng(0).normal(size=(5, 300))
+    first, second, other = (kind(8, random_state=seed).fit(x) for seed in (0, 0, 1))
+    assert joblib.hash(first) == joblib.hash(second) != joblib.hash(other)
+    assert np.array_equal(pickle.loads(pickle.dumps(first)).transform(x), first.transform(x))
+
+
+@pytest.mark.parametrize("density", ["auto", 0.3, 1.0])
+def test_the_sparse_stand_ins_components_are_its_layers(density):
+    x = scipy.sparse.random_array((20, 400), density=0.1, format="csr", random_state=0)
+    fitted = STAND_INS[1](8, density=density, dense_output=True, random_state=0).fit(x)
+    assert scipy.sparse.issparse(fitted.components_) == (density != 1)
+    assert np.allclose(fitted.transform(x), x.toarray() @ fitted.components_.T)
+
+
+def test_scikit_learns_own_tests_pass_with_only_the_import_changed(tmp_path):
+    import sklearn.tests.test_random_projection as theirs
+
+    source = inspect.getsource(theirs).replace("from sklearn.random_projection import", "from gpuproj.sklearn import")
+    fixture = "\n@pytest.fixture\ndef global_random_seed():\n    return 42\n"
+    (tmp_path / "test_theirs.py").write_text(source + fixture)
+    report = python("-m", "pytest", "-q", "-p", "no:cacheprovider", cwd=tmp_path, check=False).stdout.splitlines()[-1]
+    counts = {word: int(count) for count, word in re.findall(r"(\d+) (passed|failed|error)", report)}
+    assert counts["passed"] >= max(200, 0.95 * sum(counts.values())), report

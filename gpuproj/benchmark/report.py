@@ -8,7 +8,6 @@ import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 import gpuproj
@@ -18,7 +17,13 @@ from gpuproj.reports import plotting, tables
 
 PACKAGES = ("torch", "triton", "numba", "numpy", "scipy", "safetensors", "scikit-learn", "pyarrow")
 PEERS = ("fht-cpu", "faiss-cpu", "traker", "fast-hadamard-transform", "sjlt")
-COLOURS = {"gpuproj": "tab:blue", "dense": "tab:gray", "rounded": "silver", "peer": "tab:orange", "copy": "tab:green"}
+KINDS = {
+    "gpuproj": ("tab:blue", "gpuproj"),
+    "dense": ("tab:gray", "dense matmul"),
+    "rounded": ("silver", "dense, less exact"),
+    "peer": ("tab:orange", "another way"),
+    "copy": ("tab:green", "copying x"),
+}
 
 
 def environment() -> dict[str, Any]:
@@ -68,10 +73,14 @@ def table(results: list[Result]) -> str:
 
 def plot(results: list[Result], path: str | os.PathLike[str]) -> None:
     groups = _groups([result for result in results if "seconds" in result])
-    with plotting.figure(path, len(groups), size=(5.5, 1 + 0.22 * max(map(len, groups.values())))) as panels:
+    with plotting.figure(path, len(groups), size=(5.5, 1.5 + 0.22 * max(map(len, groups.values())))) as panels:
         for axes, (name, group) in zip(panels, groups.items(), strict=True):
-            median, low, high = np.array([list(result["speedup_over_dense"].values()) for result in group]).T
-            colours = [COLOURS[result["kind"]] for result in group]
-            axes.barh([result["name"] for result in group], median, xerr=[median - low, high - median], color=colours)
-            axes.axvline(1, color="black", linewidth=0.8)
-            axes.set(title=name, xscale="log", xlabel="speed, as a multiple of dense", ylim=(len(group) - 0.4, -0.6))
+            names, colours = [result["name"] for result in group], [KINDS[result["kind"]][0] for result in group]
+            spreads = [list(result["speedup_over_dense"].values()) for result in group]
+            plotting.ratio_bars(axes, names, spreads, colours, "speed, as a multiple of dense")
+            axes.set_title(name)
+        shown = dict.fromkeys(KINDS[result["kind"]] for group in groups.values() for result in group)
+        marks = [panels[0].plot([], [], "s", color=colour, label=label)[0] for colour, label in shown]
+        panels[0].figure.legend(
+            handles=marks, loc="outside lower center", ncols=min(len(marks), 3 * len(panels)), frameon=False
+        )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpuproj import ops
+from gpuproj.codes import Quantizer
 from gpuproj.ops import backends
 from gpuproj.ops.linear import FLOATS
 from gpuproj.projections import GradientSketch, Projection, make
@@ -117,7 +118,7 @@ def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = 
             return record | {"ok": False, "problem": backends.summary(failure)}
         return record | {"ok": found <= tolerance(dtype), "error": min(found, 1e300), "tolerance": tolerance(dtype)}
 
-    sketch = GradientSketch({"x": (3000,)}, 50, seed=0)
+    sketch = GradientSketch({"x": (3000,), "short": (300,)}, 50, seed=0)
     for dtype in dtypes:
         for case in CASES + (LARGE_CASES if device.type == "cuda" else ()):
             for layer, direction, function, width in _calls(case, device):
@@ -129,7 +130,31 @@ def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = 
                 for kernel in kernels if case.d < 1000 else kernels[:1]:
                     yield outcome(name, kernel, function, case.rows, width, dtype)
         yield outcome("hadamard_transform 5 × 256", "hadamard", ops.hadamard_transform, 5, 256, dtype)
+        yield outcome("hadamard_transform 5 × 768", "factored", ops.hadamard_transform, 5, 768, dtype)
+        yield outcome("gradient sketch 3 × 300 → 50", "sketch", lambda x: sketch({"short": x}), 3, 300, dtype)
         yield outcome("gradient sketch 3 × 3000 → 50", "sketch", lambda x: sketch({"x": x}), 3, 3000, dtype)
+    for code, m in (("trellis", 50), ("scalar", 50), ("scalar", 64), ("sign", 64)):
+        yield _check_codes(backend, Quantizer(make("rotation", 64, m, seed=0, device=device), code=code), generator)
+
+
+def _check_codes(backend: str, coder: Quantizer, generator: torch.Generator) -> dict[str, Any]:
+    """By the median row, since in a few a value may lie on the boundary between two levels."""
+    x, allowed = torch.randn(9, coder.in_features, generator=generator).to(coder.layer.device), tolerance(torch.float32)
+    record = {
+        "device": str(x.device),
+        "backend": backend,
+        "kernel": "codes",
+        "case": coder.extra_repr(),
+        "dtype": "float32",
+    }
+    try:
+        with ops.backend(backend):
+            result = coder.decode(coder(x))
+        with ops.backend("torch"):
+            found = sorted(map(error, result, coder.decode(coder(x))))[len(x) // 2]
+    except Exception as failure:
+        return record | {"ok": False, "problem": backends.summary(failure)}
+    return record | {"ok": found <= allowed, "error": min(found, 1e300), "tolerance": allowed}
 
 
 def check_graphs(device: torch.device) -> Iterator[dict[str, Any]]:

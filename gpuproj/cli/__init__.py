@@ -12,10 +12,10 @@ import torch
 import typer
 
 import gpuproj
-from gpuproj.cli import bench, demo, doctor, planning, project
+from gpuproj.cli import bench, demo, doctor, planning, project, search
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, project.project, planning.plan, planning.audit, bench.bench, doctor.doctor):
+for command in (demo.demo, project.project, search.search, planning.plan, planning.audit, bench.bench, doctor.doctor):
     app.command()(command)
 
 MISTAKES = (ValueError, TypeError, OSError, ImportError, MemoryError, torch.OutOfMemoryError)

@@ -1,15 +1,18 @@
 """``gpuproj demo``."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpuproj.cli import display, options
+from gpuproj.codes import Quantizer
 from gpuproj.projections import METHODS, make
 from gpuproj.reports import tables
 
 ROWS, WIDTH, OUTPUTS = 8192, 1536, 256
-TOPICS = 50
+TOPICS, QUERIES = 50, 200
 
 
 def synthetic_embeddings() -> Tensor:
@@ -57,3 +60,20 @@ def demo(device: options.Device = None) -> None:
     print(tables.table(["method", "backend", "kernel", "rows/s", "vs dense", "memory", "distortion", "99%"], rows))
     print(f"\nDense matmul: {ROWS / dense:,.0f} rows/s, {4 * WIDTH * OUTPUTS / 1000:,.1f} kB.")
     print(f"Distortion is the relative change of a squared distance: median and 99th percentile of {ROWS - 1:,} pairs.")
+    print(f"\nThe share of {QUERIES} queries' ten nearest rows that are found, at equal sizes:\n")
+    print(tables.table(["bytes", "codes", "recall", "fp16 values", "recall"], _code_rows(x[:QUERIES], x[QUERIES:])))
+
+
+def _code_rows(queries: Tensor, x: Tensor) -> Iterator[list[object]]:
+    def nearest(queries: Tensor, x: Tensor) -> Tensor:
+        return (x.square().sum(1) - 2 * queries @ x.T).topk(10, largest=False).indices
+
+    def recall(found: Tensor) -> str:
+        return f"{(found[:, None] == truth[..., None]).sum().item() / truth.numel():.0%}"
+
+    truth, rotation = nearest(queries, x), make("rotation", WIDTH, WIDTH, seed=0, device=x.device)
+    for bits in (1, 2, 4):
+        coder = Quantizer(rotation, bits, center=x.mean(0))
+        floats = make("rotation", WIDTH, coder.code_bytes // 2, seed=0, device=x.device)
+        by_codes, by_floats = coder.search(queries, coder(x))[1], nearest(floats(queries), floats(x))
+        yield [coder.code_bytes, f"{bits}-bit trellis", recall(by_codes), floats.out_features, recall(by_floats)]

@@ -14,6 +14,7 @@ import torch
 from typer import Argument, Option
 
 from gpuproj.checks import arguments, cards
+from gpuproj.codes import Quantizer
 from gpuproj.io import operator_file, ranks
 from gpuproj.ops.linear import FLOATS
 from gpuproj.projections import DEFAULT_METHOD, METHODS, Projection, make
@@ -30,7 +31,9 @@ _SHORT_NAMES = {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16", "fp64"
 
 @dataclass(frozen=True)
 class LayerFlags:
-    dim: Annotated[int | None, Option(metavar="M", help="The output width.")] = None
+    dim: Annotated[int | None, Option(metavar="M", help="The output width. For codes, the default is the input's.")] = (
+        None
+    )
     method: Annotated[str | None, Option(metavar="NAME", help=f"{', '.join(METHODS)}. Default: {DEFAULT_METHOD}.")] = (
         None
     )
@@ -44,19 +47,22 @@ class LayerFlags:
     center: Annotated[bool | None, Option("--center/--no-center", help="fixed, bernoulli: centre the rows.")] = None
     device: Device = None
 
-    def builder(self) -> Callable[[int], Projection]:
+    def builder(self, codes: bool = False) -> Callable[[int], Projection | Quantizer]:
         """A function from the data's width to the layer. What can be refused without the data is refused now."""
         given = {name: value for name, value in vars(self).items() if value is not None}
         device = device_named(given.pop("device", None))
         if given.pop("operator", None) is None:
-            if self.dim is None:
+            if self.dim is None and not codes:
                 raise ValueError("give the output width with --dim, or a saved operator with --operator")
-            method, m = given.pop("method", DEFAULT_METHOD), arguments.integer("--dim", given.pop("dim"))
-            return lambda d: make(method, d, m, device=device, **{"seed": 0} | given)
+            method, m = (
+                given.pop("method", DEFAULT_METHOD),
+                "dim" in given and arguments.integer("--dim", given.pop("dim")),
+            )
+            return lambda d: make(method, d, m or d, device=device, **{"seed": 0} | given)
         if given:
             raise ValueError(f"--operator already fixes the matrix; leave out --{next(iter(given))}")
         layer = operator_file.load(self.operator or "", device=device)
-        if not isinstance(layer, Projection):
+        if not isinstance(layer, Projection | Quantizer):
             raise ValueError(f"{self.operator} holds a gradient sketch, not a projection")
         return lambda d: layer
 

@@ -19,6 +19,7 @@ def plan(
     coverage: Annotated[float, Option(help="The share of pairs that --eps applies to.")] = 0.99,
     recall: Annotated[float | None, Option(help="Keep this share of nearest neighbours.")] = None,
     neighbors: options.Neighbors = 10,
+    codes: Annotated[bool, Option("--codes", help="Find the fewest bytes of codes that meet --recall.")] = False,
     seed: Annotated[int, Option(help="Picks the sample and the trials.")] = 0,
     json: options.Json = False,
 ) -> None:
@@ -26,7 +27,13 @@ def plan(
     if (eps is None) == (recall is None):
         raise ValueError("give one target: --eps or --recall")
     result = gpuproj.plan(
-        open_rows(source, **reading.options()), eps, coverage, recall=recall, neighbors=neighbors, seed=seed
+        open_rows(source, **reading.options()),
+        eps,
+        coverage,
+        recall=recall,
+        neighbors=neighbors,
+        seed=seed,
+        codes=codes,
     )
     if json:
         display.print_json(result.to_dict())

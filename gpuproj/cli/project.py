@@ -20,11 +20,13 @@ def project(
     dtype: Annotated[str | None, Option(help="float16, bfloat16, float32 or float64. Default: the input's.")] = None,
     normalize: Annotated[bool, Option("--normalize", help="Scale each output row to unit length.")] = False,
     save_operator: Annotated[Path | None, Option(metavar="FILE", help="Save the matrix, for --operator.")] = None,
+    bits: Annotated[int | None, Option(metavar="B", help="Write codes, at 1 to 8 bits for each output.")] = None,
+    code: Annotated[str | None, Option(metavar="C", help="trellis (the default), scalar or sign.")] = None,
     force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
     spreadsheet: Annotated[bool, Option("--spreadsheet", help="CSV: keep cells like =1+1 from running.")] = False,
 ) -> None:
     """Project a file of vectors. Under torchrun, the ranks share the work."""
-    build = layer.builder()
+    build = layer.builder(codes=bits is not None or code is not None)
     if layer.operator is not None and target.is_file():  # the operator is an input too
         check_target(target, layer.operator, force=True)
     with ranks.launched_group() as group:
@@ -40,6 +42,8 @@ def project(
                 save_operator=save_operator,
                 progress=update,
                 group=group,
+                bits=bits,
+                code=code,
                 spreadsheet=spreadsheet,
                 **reading.options(),
             )

@@ -11,6 +11,7 @@ import safetensors.torch
 from torch import Tensor
 
 from gpuproj.checks import arguments
+from gpuproj.codes import Quantizer
 from gpuproj.io.atomic import replacing
 from gpuproj.ops.recipe import spec_text
 from gpuproj.projections import GradientSketch, make
@@ -20,6 +21,7 @@ from gpuproj_kernels.structures import host
 
 FORMAT = "gpuproj"
 FORMAT_VERSION = 1
+QUANTIZER_VERSION = 2  # so that a release without quantizers asks for an upgrade
 
 
 def checksum(state: dict[str, Tensor]) -> str:
@@ -31,18 +33,25 @@ def checksum(state: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def save(layer: SeededModule, path: str | os.PathLike[str]) -> None:
-    """Write a projection or a ``GradientSketch`` to ``path``. The file appears whole or not at all."""
-    if not isinstance(layer, SeededModule):
+def save(layer: SeededModule | Quantizer, path: str | os.PathLike[str]) -> None:
+    """Write a projection, a ``Quantizer`` or a ``GradientSketch`` to ``path``. The file appears whole or not at all."""
+    if not isinstance(layer, SeededModule | Quantizer):
         raise TypeError(f"expected a gpuproj layer, got {type(layer).__name__}; the call is save(layer, path)")
     state = layer.checked_state()
-    metadata = {"format": FORMAT, "format_version": str(FORMAT_VERSION), "sha256": checksum(state)}
+    version = QUANTIZER_VERSION if isinstance(layer, Quantizer) else FORMAT_VERSION
+    metadata = {"format": FORMAT, "format_version": str(version), "sha256": checksum(state)}
     with replacing(Path(path)) as temporary:
         temporary.write_bytes(safetensors.torch.save(state, metadata | describe(layer)))
 
 
-def describe(layer: SeededModule) -> dict[str, str]:
+def describe(layer: SeededModule | Quantizer) -> dict[str, str]:
     """The method, sizes, parameters and seed as text, for readers of a file's metadata."""
+    if isinstance(layer, Quantizer):
+        return describe(layer.layer) | {
+            "code": layer.code,
+            "bits": str(layer.bits),
+            "normalize": json.dumps(layer.normalize),
+        }
     state = layer.checked_state()
     settings = json.loads(spec_text(state["spec"])) | {"seed": int(state["seed_value"])}
     shown = [name for name in ("method", "in_features", "out_features", "params", "seed") if name in settings]
@@ -62,27 +71,31 @@ def load(path: str | os.PathLike[str], *, device: Device = None) -> Any:
         raise ValueError(f"cannot load the operator file {path}: {cause}") from None
 
 
-def _read(path: str) -> SeededModule:
+def _read(path: str) -> SeededModule | Quantizer:
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
         if metadata.get("format") != FORMAT:
             raise ValueError("it was not written by gpuproj.save or --save-operator")
-        if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+        if (version := metadata.get("format_version")) not in (str(FORMAT_VERSION), str(QUANTIZER_VERSION)):
             raise ValueError(
-                f"it has format version {version}, and this gpuproj reads {FORMAT_VERSION}; upgrade gpuproj"
+                f"it has format version {version}, and this gpuproj reads up to {QUANTIZER_VERSION}; upgrade gpuproj"
             )
         state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118  # not a dict
     if checksum(state) != metadata.get("sha256"):
         raise ValueError("it is damaged: its checksum does not match its tensors")
-    spec = json.loads(spec_text(state["spec"]))
-    layer: SeededModule
-    if spec["method"] == GradientSketch.method:
-        layer = GradientSketch(spec["shapes"], spec["out_features"], seed=0, **spec["params"])
-    else:
-        layer = make(spec["method"], spec["in_features"], spec["out_features"], seed=0, device="meta", **spec["params"])
+    layer: Any = _blank(state["spec" if version == str(FORMAT_VERSION) else "layer.spec"])
+    if version == str(QUANTIZER_VERSION):
+        layer = Quantizer(layer, int(metadata["bits"]), metadata["code"], normalize=json.loads(metadata["normalize"]))
     if state.keys() != layer.state_dict().keys():
         raise ValueError(f"it holds the tensors {sorted(state)}, not {sorted(layer.state_dict())}")
     layer.load_state_dict(state, assign=True)
     if any(metadata.get(name) != value for name, value in describe(layer).items()):
         raise ValueError("it is damaged: its metadata does not match its tensors")
     return layer
+
+
+def _blank(text: Tensor) -> SeededModule:
+    spec = json.loads(spec_text(text))
+    if spec["method"] == GradientSketch.method:
+        return GradientSketch(spec["shapes"], spec["out_features"], seed=0, **spec["params"])
+    return make(spec["method"], spec["in_features"], spec["out_features"], seed=0, device="meta", **spec["params"])

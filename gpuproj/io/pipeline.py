@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpuproj.codes import Quantizer
 from gpuproj.io import arrays
 from gpuproj.io.source import Batch, Output, Source, Writer
+from gpuproj.ops.codes import factors, unit_rows
 from gpuproj.projections import Projection
 from gpuproj_kernels.layouts import Discrete
 
@@ -28,11 +30,11 @@ class Job:
     normalize: bool
     progress: Callable[[int, int], None]
     spreadsheet: bool = False
+    coder: Quantizer | None = None
 
     def output(self, path: Path, source: Source, metadata: dict[str, str]) -> Output:
-        return Output(
-            path, source.rows, self.layer.out_features, self.dtype, source.columns, metadata, self.spreadsheet
-        )
+        width = self.coder.code_bytes if self.coder else self.layer.out_features
+        return Output(path, source.rows, width, self.dtype, source.columns, metadata, self.spreadsheet)
 
     def counter(self, total: int) -> Callable[[int], None]:
         """A function that counts written rows towards ``total`` and reports them."""
@@ -94,7 +96,7 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
         if not all(map(math.isfinite, checks.tolist())):
             _explain(job, source, batch, y)
         writer.write(y, batch)
-        if sampled:
+        if sampled and not job.coder:
             distortions.append(_distortions(batch.values, y, job.normalize))
         advance(len(y))
 
@@ -139,12 +141,18 @@ def _worker(device: torch.device) -> Iterator[ThreadPoolExecutor]:
 
 def _project(job: Job, x: Tensor) -> list[Tensor]:
     """The output, and sums that are finite if the input and output are. A matrix with zeros may never read a NaN."""
+    if job.coder:
+        given = (x if x.layout is torch.strided else x.values()).isfinite().all()
+        if job.coder.code == "sign" and not given:
+            x = torch.zeros_like(x)  # the error is raised later, with the file's own row
+        y = job.coder(x)
+        sound = given if job.coder.code == "sign" else factors(y).isfinite().all()
+        return [y, torch.where(sound, 0.0, torch.nan)[None]]
     if x.dtype != job.dtype or job.normalize:  # round only once
         x = x.to(torch.float64 if torch.float64 in (x.dtype, job.dtype) else torch.float32)
     y = job.layer(x)
     if job.normalize:
-        y /= y.abs().amax(1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)  # so that the squares stay in range
-        y /= torch.linalg.vector_norm(y, dim=1, keepdim=True).clamp(min=torch.finfo(y.dtype).tiny)
+        y = unit_rows(y)
     y = y.to(job.dtype)
     mixes = not isinstance(job.layer.structure, Discrete)
     values = x if x.layout is torch.strided else x.values()
@@ -153,12 +161,13 @@ def _project(job: Job, x: Tensor) -> list[Tensor]:
 
 def _explain(job: Job, source: Source, batch: Batch, y: Tensor) -> None:
     """Raise for the first bad row. If there is none, only a sum overflowed."""
+    y = factors(y) if job.coder and job.coder.code != "sign" else y
     given, produced = arrays.first_not_finite(batch.values), arrays.first_not_finite(y)
     if given is not None and (produced is None or given <= produced):
         raise ValueError(f"{source.locate(batch, given)} holds NaN or infinity")
     if produced is not None:
-        name, limit = str(job.dtype).removeprefix("torch."), torch.finfo(job.dtype).max
-        remedy = "choose a wider --dtype, or scale the input down"
+        name, limit = str(y.dtype).removeprefix("torch."), torch.finfo(y.dtype).max
+        remedy = "scale the input down" if job.coder else "choose a wider --dtype, or scale the input down"
         raise ValueError(f"{source.locate(batch, produced)} overflows {name}, which ends at {limit:.5g}; {remedy}")
 
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpuproj.io import atomic, formats, operator_file, pipeline
+from gpuproj.codes import Quantizer
+from gpuproj.io import atomic, codes, formats, operator_file, pipeline
 from gpuproj.io.outputs import Staged, check_not_read, check_target, output_dtype, stage_file
 from gpuproj.io.ranks import Ranks
 from gpuproj.io.source import ReadOptions, Source, listed
@@ -65,7 +66,7 @@ class Summary:
 def project_file(
     source: PathName,
     target: PathName,
-    layer: Projection | Callable[[int], Projection],
+    layer: Projection | Quantizer | Callable[[int], Projection | Quantizer],
     *,
     dtype: torch.dtype | None = None,
     normalize: bool = False,
@@ -74,6 +75,8 @@ def project_file(
     progress: Callable[[int, int], None] | None = None,
     group: Any = None,
     spreadsheet: bool = False,
+    bits: int | None = None,
+    code: str | None = None,
     **options: Any,
 ) -> Summary:
     """Project the vectors in ``source`` into ``target``, on the layer's device. docs/files.md lists the formats.
@@ -82,6 +85,7 @@ def project_file(
     ``normalize`` scales output rows to unit length, and ``force`` allows replacing files. ``progress`` is called
     with the rows done and to do. The ranks of a ``torch.distributed`` ``group`` share the work; all must make the
     same call. ``spreadsheet`` keeps CSV cells from being run as formulas.
+    With ``bits`` or ``code``, or a ``Quantizer`` as the layer, the output is codes, and the quantizer is saved too.
     ``options`` are the reading flags of the command line, such as ``key="embedding"``.
     """
     began, ranks, target = time.perf_counter(), Ranks(group), Path(target)
@@ -89,31 +93,53 @@ def project_file(
     writer = formats.writer_for(Path("shard.parquet") if to_folder else target)
     check_target(target, Path(source), force, to_folder)
     data = formats.open_source(source, ReadOptions(**options))
-    layer = layer if isinstance(layer, Projection) else layer(data.width)
-    if layer.in_features != data.width:
-        raise ValueError(f"the vectors in {source} are {data.width} wide, but the operator takes {layer.in_features}")
-    metadata = operator_file.describe(layer) | {"operator_sha256": operator_file.checksum(layer.checked_state())}
-    metadata["normalized"] = str(normalize).lower()
+    module = layer if isinstance(layer, Projection | Quantizer) else layer(data.width)
+    if module.in_features != data.width:
+        raise ValueError(f"the vectors in {source} are {data.width} wide, but the operator takes {module.in_features}")
+    coder = _coder(module, data, bits, code, normalize)
+    layer, module = module.layer if isinstance(module, Quantizer) else module, coder or module
+    if coder and (dtype is not None or not writer.holds_codes):
+        raise ValueError("codes are bytes: write them to .npy, .safetensors or Parquet, and leave out --dtype")
+    metadata = operator_file.describe(module) | {"operator_sha256": operator_file.checksum(module.checked_state())}
+    metadata["normalized"] = str(coder.normalize if coder else normalize).lower()
+    save_operator = save_operator or (coder and codes.quantizer_beside(target))
     operator = _operator_to_save(Path(save_operator), Path(source), target, force, metadata) if save_operator else None
     check_not_read([target, operator or target], data)
     if len({repr(value) for value in ranks.gather((metadata, data.rows, [file.size for file in data.files]))}) > 1:
         raise ValueError("the ranks have different operators or inputs; give every rank the same seed and files")
 
-    job = pipeline.Job(
-        layer, output_dtype(writer, target, data, dtype), normalize, progress or (lambda *_: None), spreadsheet
-    )
+    kind = torch.uint8 if coder else output_dtype(writer, target, data, dtype)
+    job = pipeline.Job(layer, kind, normalize, progress or (lambda *_: None), spreadsheet, coder)
     with _owning(target, ranks), _stage(to_folder)(job, data, target, metadata, force, ranks) as staged:
         finished = time.perf_counter()
         if ranks.rank == 0:
             with atomic.replacing(operator) if operator else contextlib.nullcontext() as temporary:
                 if temporary:
-                    operator_file.save(layer, temporary)
+                    operator_file.save(module, temporary)
                 check_target(target, Path(source), force, to_folder)  # it may have appeared in the meantime
                 staged.publish()
         ranks.gather()
+    if coder:
+        staged.notes.append(f"codes: {coder.extra_repr()}; search them with the quantizer in {save_operator}")
     if data.columns.kept and not writer.keeps_columns:
         staged.notes.append(f"{target} holds only the vectors, in order; left out: {listed(data.columns.kept)}")
     return _summary(layer, data, staged, writer.keeps_columns, finished - began, time.perf_counter() - finished)
+
+
+def _coder(
+    module: Projection | Quantizer, data: Source, bits: int | None, code: str | None, normalize: bool
+) -> Quantizer | None:
+    if isinstance(module, Quantizer):
+        if bits not in (None, module.bits) or code not in (None, module.code) or normalize > module.normalize:
+            raise ValueError(
+                f"the quantizer already has {module.extra_repr()}; leave out --bits, --code and --normalize"
+            )
+        return module
+    if bits is None and code is None:
+        return None
+    coder = Quantizer(module, bits, code or "trellis", normalize=normalize)
+    coder.center.copy_(codes.sampled_centre(data, normalize))
+    return coder
 
 
 @contextlib.contextmanager
@@ -136,7 +162,10 @@ def _operator_to_save(path: Path, source: Path, target: Path, force: bool, metad
     if path.resolve() == target.resolve():
         raise ValueError(f"the operator and the output are both {path}; give them different names")
     with contextlib.suppress(ValueError, OSError):
-        if operator_file.checksum(operator_file.load(path, device="cpu").state_dict()) == metadata["operator_sha256"]:
+        if (
+            operator_file.checksum(operator_file.load(path, device="cpu").checked_state())
+            == metadata["operator_sha256"]
+        ):
             return None
     check_target(path, source, force)
     return path

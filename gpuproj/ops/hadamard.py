@@ -1,49 +1,53 @@
-"""``gpuproj::hadamard_transform``: the bare transform, which is its own adjoint."""
+"""The bare Hadamard transform, and its ops."""
 
 import functools
+import math
 import numbers
 import operator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj.checks.arguments import MAX_FEATURES
-from gpuproj.ops import backends, linear
+from gpuproj.ops import backends, factors, linear
 from gpuproj.ops.backends import Choice
 from gpuproj.ops.products import Operator
 from gpuproj_kernels import forks
-from gpuproj_kernels.reference import traced
-from gpuproj_kernels.structures import Hadamard
+from gpuproj_kernels.reference import factored, traced
+from gpuproj_kernels.structures import Factored, Hadamard
+
+_PALEY = {order: np.frombuffer(factors.paley(order), np.int8).reshape(order, -1).tolist() for order in factors.ORDERS}
 
 
 @forks.safe
-def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0) -> Tensor:
-    """The unnormalised Walsh-Hadamard transform of the last axis, times ``scale``.
+def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0, *, factor: Any = None) -> Tensor:
+    """The unnormalised Hadamard transform of the last axis, times ``scale``, which may be a tensor.
 
-    It equals ``scale * x @ scipy.linalg.hadamard(d)``, where d must be a power of two. ``scale=d**-0.5`` makes
-    it orthogonal. ``scale`` may be a tensor, with a gradient.
+    For a width d that is a power of two, it equals ``scale * x @ scipy.linalg.hadamard(d)``. For 12, 20 or 28 times
+    one, it is ``scale * x @ kron(F, hadamard(d // len(F))).T``, where F is Paley's matrix, or your own ``factor`` of ±1
+    and any order up to 256. ``scale=d**-0.5`` makes it orthogonal.
 
     >>> import torch, gpuproj
     >>> gpuproj.hadamard_transform(torch.tensor([1.0, 2.0, 3.0, 4.0]))
     tensor([10., -2., -4.,  0.])
     """
-    if proxies := [value for value in (x, scale) if isinstance(value, torch.fx.Proxy)]:
-        return proxies[0].tracer.create_proxy("call_function", hadamard_transform, (x, scale), {})  # type: ignore
-    x = linear.as_float(x)
+    if isinstance(x, torch.fx.Proxy):
+        return x.tracer.create_proxy("call_function", hadamard_transform, (x, scale), {"factor": factor})  # type: ignore
+    x, factor = linear.as_float(x), factor if factor is None else torch.as_tensor(factor)
     if not x.shape or (isinstance(x.shape[-1], int) and _is_constant(x.shape[-1])):
-        _check_width(x)
+        factors.order_of(x.shape, factor)
     if x.layout is not torch.strided or not isinstance(scale, numbers.Real | Tensor | torch.SymFloat | torch.SymInt):
         raise TypeError(f"expected a dense tensor and a number, got {x.layout} and {type(scale).__name__}")
     if isinstance(scale, Tensor) or not _is_constant(scale):  # an op's number would be frozen into the graph
         wide = x.to(torch.promote_types(x.dtype, torch.float32))
-        return (hadamard_transform(wide) * scale).to(x.dtype)
+        return (hadamard_transform(wide, factor=factor) * scale).to(x.dtype)
     if not linear.traced():
-        return linear.apply(x, functools.partial(_multiply, float(scale), backends.current()), False)
+        multiply = functools.partial(_multiply, float(scale), backends.current())
+        return linear.apply(x, multiply, False, *() if factor is None else (factor,))
     if linear.needs_standard_ops():
-        size = operator.index(x.shape[-1])
-        return traced.multiply(Hadamard(height=size, width=size, device=x.device, scale=float(scale)), x)
-    return hadamard_op(x, float(scale))
+        return _in_standard_ops(x, float(scale), factor)
+    return hadamard_op(x, float(scale)) if factor is None else factored_op(x, float(scale), False, factor)
 
 
 def _is_constant(number: Any) -> bool:
@@ -54,42 +58,58 @@ def _is_constant(number: Any) -> bool:
     return not isinstance(number, int | float | torch.SymFloat | torch.SymInt) or has_static_value(number)
 
 
-def _check_width(x: Tensor) -> None:
-    size = x.shape[-1] if x.shape else 0
-    if not 1 <= size <= MAX_FEATURES or size & (size - 1):
-        remedy = "pad it with zeros, or use the 'rotation' projection, which takes any width"
-        raise ValueError(f"the last axis must be a power of two up to 2**30, got shape {tuple(x.shape)}; {remedy}")
+def _in_standard_ops(x: Tensor, scale: float, factor: Tensor | None) -> Tensor:
+    size = operator.index(x.shape[-1])
+    order = factors.order_of((size,), factor)
+    if factor is None and order == 1:
+        return traced.multiply(Hadamard(height=size, width=size, device=x.device, scale=scale), x)
+    wide = x.to(torch.promote_types(x.dtype, torch.float32))
+    y = factored.mixed(wide.new_tensor(_PALEY[order]) if factor is None else factor, size // order, wide)
+    return (scale * y).to(x.dtype).reshape(x.shape)
 
 
 @functools.lru_cache(maxsize=64)
-def _operator(size: int, scale: float, device: torch.device) -> Operator:
-    return Operator(Hadamard(height=size, width=size, device=device, scale=scale))
+def _operator(size: int, scale: float, device: torch.device, entries: bytes | None) -> Operator:
+    if entries is None and (order := factors.order_of((size,), None)) > 1:
+        entries = factors.paley(order)
+    if entries is None:
+        return Operator(Hadamard(height=size, width=size, device=device, scale=scale))
+    factor = np.frombuffer(entries, np.int8).reshape(math.isqrt(len(entries)), -1)
+    return Operator(Factored(height=size, width=size, device=device, scale=scale, factor=factor))
 
 
-def _multiply(scale: float, choice: Choice, x: Tensor, adjoint: bool) -> Tensor:
+def _compute(x: Tensor, scale: float, adjoint: bool, factor: Tensor | None, choice: Choice) -> Tensor:
+    found = _operator(x.shape[-1], scale, x.device, None if factor is None else factors.entries(factor))
+    return found.multiply(x, adjoint and isinstance(found.matrix, Factored), choice)  # Sylvester's is symmetric
+
+
+def _multiply(scale: float, choice: Choice, x: Tensor, adjoint: bool, factor: Tensor | None = None) -> Tensor:
     if linear.is_plain(x):
-        return _operator(x.shape[-1], scale, x.device).multiply(x, False, choice)
+        return _compute(x, scale, adjoint, factor, choice)
     with backends.backend(choice.backend, kernel=choice.kernel):
-        return hadamard_op(x, scale)
+        return factored_op(x, scale, adjoint, factor)
 
 
 @torch.library.custom_op("gpuproj::hadamard_transform", mutates_args=())
-@forks.safe
 def hadamard_op(x: Tensor, scale: float) -> Tensor:
-    _check_width(x)
-    return _operator(x.shape[-1], scale, x.device).multiply(linear.as_float(x), False, backends.current())
+    return forks.safe(_compute)(linear.as_float(x), scale, False, None, backends.current())
 
 
-@hadamard_op.register_fake
-def _shape(x: Tensor, scale: float) -> Tensor:
-    return x.new_empty(x.shape)
+@torch.library.custom_op("gpuproj::factored_transform", mutates_args=())
+def factored_op(x: Tensor, scale: float, adjoint: bool, factor: Tensor | None) -> Tensor:
+    factors.order_of(x.shape, factor)
+    return forks.safe(_compute)(linear.as_float(x), scale, adjoint, factor, backends.current())
 
 
-def _setup_context(ctx: Any, inputs: tuple[Tensor, float], output: Tensor) -> None:
-    ctx.scale = inputs[1]
+def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    _, ctx.scale, ctx.adjoint, ctx.factor = (*inputs, False, None)[:4]
 
 
-hadamard_op.register_autograd(
-    lambda ctx, gradient: (hadamard_op(gradient, ctx.scale), None), setup_context=_setup_context
-)
-hadamard_op.register_vmap(functools.partial(linear.over_batch, hadamard_op))
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    return factored_op(gradient, ctx.scale, not ctx.adjoint, ctx.factor), *[None] * (len(ctx.needs_input_grad) - 1)
+
+
+for _op in (hadamard_op, factored_op):
+    _op.register_fake(lambda x, *_: x.new_empty(x.shape))
+    _op.register_autograd(_backward, setup_context=_setup_context)
+    _op.register_vmap(functools.partial(linear.over_batch, _op))

@@ -21,6 +21,8 @@ class Operator:
         self.widths = matrix.inputs, matrix.outputs  # of the input, by ``adjoint``
         self.serving: dict[tuple[Choice, torch.dtype, bool], tuple[Product, Choice]] = {}
         """For each request, the product that last served it, and its backend and kernel."""
+        self.derived: dict[tuple[Any, ...], Any] = {}
+        """What others have prepared from the matrix, which should go when it does."""
         self._products: dict[tuple[Any, ...], Product] = {}
         self._failed: set[tuple[Any, ...]] = set()
 

@@ -1,5 +1,6 @@
 """Feeds tensors of any shape, stride and sharding to the sketch kernels, as runs of consecutive positions."""
 
+import functools
 import math
 import sys
 from collections.abc import Iterator, Sequence
@@ -10,9 +11,11 @@ from torch import Tensor
 
 from gpuproj.ops import backends, linear
 from gpuproj_kernels.reference.blocks import sum_dtype
-from gpuproj_kernels.structures import Sketch
+from gpuproj_kernels.reference.sketch import transposed
+from gpuproj_kernels.structures import Piece, Sketch
 
 COPIED_ELEMENTS = 1 << 20  # the most that is copied at once from a tensor that is not contiguous
+SHORT_CHUNKS = 32  # a piece with fewer chunks than this in a band shares a launch with others
 
 
 class Share(NamedTuple):
@@ -26,15 +29,64 @@ class Share(NamedTuple):
 
 def sketch_all(tensors: Sequence[tuple[Sketch, Tensor]]) -> Tensor:
     """The sum of the tensors' sketches, in fp64. DTensors are sketched where they lie and summed over ranks."""
-    sketch, first = tensors[0]
-    total = torch.zeros(len(first), sketch.outputs, dtype=sum_dtype(first.device), device=first.device)
-    sharded = [(sketch, tensor) for sketch, tensor in tensors if _is_sharded(tensor)]
-    if sharded:
-        _add_sharded(sharded, total)
-    for sketch, tensor in tensors:
-        if not _is_sharded(tensor):
+    sharded, whole = ([pair for pair in tensors if _is_sharded(pair[1]) == wanted] for wanted in (True, False))
+    parts = [_sum_sharded(sharded)] if sharded else []
+    if whole:
+        sketches, values = zip(*whole, strict=True)
+        parts.append((_Sketched.apply if any(map(linear.differentiated, values)) else _sum_whole)(sketches, *values))
+    return sum(parts[1:], parts[0])
+
+
+def _zeros(sketch: Sketch, like: Tensor) -> Tensor:
+    return torch.zeros(len(like), sketch.outputs, dtype=sum_dtype(like.device), device=like.device)
+
+
+def _sum_whole(sketches: Sequence[Sketch], *tensors: Tensor) -> Tensor:
+    pieces: dict[torch.dtype, list[Piece]] = {}
+    total, choice = _zeros(sketches[0], tensors[0]), backends.current()
+    short = SHORT_CHUNKS * sketches[0].outputs // sketches[0].bands
+    for sketch, tensor in zip(sketches, tensors, strict=True):
+        if 0 < tensor.numel() <= short * total.shape[0] and tensor.is_contiguous() and linear.is_plain(tensor):
+            pieces.setdefault(tensor.dtype, []).append(Piece(sketch, tensor.view(total.shape[0], -1), 0))
+        else:
             _add_share(sketch, Share(tensor, [0] * tensor.dim(), tensor.shape), total)
+
+    def attempt(group: list[Piece], route: backends.Choice) -> Tensor:
+        backends.module(route.backend).add_sketches(group, part := torch.zeros_like(total))
+        return part
+
+    for group in pieces.values():
+        total += backends.run(choice, total.device, functools.partial(attempt, group))
     return total
+
+
+class _Sketched(torch.autograd.Function):
+    """Gradients that require grad, or are inside ``vmap``, take the same kernels. The backward pass is plain torch."""
+
+    @staticmethod
+    def forward(sketches: Sequence[Sketch], *tensors: Tensor) -> Tensor:
+        return _sum_whole(sketches, *(tensor.detach() for tensor in tensors))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.sketches, ctx.forms = inputs[0], [(tensor.shape, tensor.dtype) for tensor in inputs[1:]]
+
+    @staticmethod
+    def backward(ctx: Any, y: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *(
+            transposed(sketch, y, math.prod(shape[1:])).reshape(shape).to(dtype) if needed else None
+            for sketch, (shape, dtype), needed in zip(ctx.sketches, ctx.forms, ctx.needs_input_grad[1:], strict=True)
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor) -> Tensor:
+        return _Sketched.apply(ctx.sketches, *tangents)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[Any, ...], sketches: Sequence[Sketch], *tensors: Tensor) -> tuple[Tensor, int]:
+        pairs = zip(tensors, axes[1:], strict=True)
+        stacked = [t.expand(info.batch_size, *t.shape) if axis is None else t.movedim(axis, 0) for t, axis in pairs]
+        return _Sketched.apply(sketches, *(t.flatten(0, 1) for t in stacked)).unflatten(0, stacked[0].shape[:2]), 0
 
 
 def _is_sharded(tensor: Tensor) -> bool:
@@ -42,8 +94,8 @@ def _is_sharded(tensor: Tensor) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
-def _add_sharded(tensors: Sequence[tuple[Sketch, Any]], total: Tensor) -> None:
-    mesh = tensors[0][1].device_mesh
+def _sum_sharded(tensors: Sequence[tuple[Sketch, Any]]) -> Tensor:
+    total, mesh = _zeros(*tensors[0]), tensors[0][1].device_mesh
     if any(tensor.device_mesh != mesh for _, tensor in tensors):
         raise ValueError("the gradients lie on different device meshes; sketch each mesh's share and add the results")
     axes = [
@@ -55,6 +107,7 @@ def _add_sharded(tensors: Sequence[tuple[Sketch, Any]], total: Tensor) -> None:
             _add_share(sketch, share, total)
     for axis in axes:
         torch.distributed.all_reduce(total, group=mesh.get_group(axis))
+    return total
 
 
 def _local_share(tensor: Any, summed_axes: list[int]) -> Share:
@@ -83,9 +136,7 @@ def _add_share(sketch: Sketch, share: Share, total: Tensor) -> None:
     local = share.local
     if not local.numel():
         return
-    # The torch backend is made of differentiable ops.
-    plain = linear.is_plain(local.detach()) and not linear.differentiated(local)
-    choice = backends.current() if plain else backends.Choice("torch")
+    choice = backends.current() if linear.is_plain(local.detach()) else backends.Choice("torch")
 
     def attempt(route: backends.Choice) -> Tensor:
         part = total.new_zeros(len(local), sketch.outputs)

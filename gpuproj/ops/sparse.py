@@ -11,13 +11,21 @@ from gpuproj.checks.sparse import check_tensor
 from gpuproj.ops import backends
 from gpuproj.ops.operators import lookup
 from gpuproj_kernels import forks
+from gpuproj_kernels.structures import Rotation
+
+WIDE = 1 << 15
 
 
 @forks.safe
 def project(x: Tensor, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
     # The torch backend is made of differentiable ops, so it gives the gradient of the stored values.
     choice = backends.Choice("torch") if x.requires_grad and torch.is_grad_enabled() else backends.current()
-    y = lookup(recipe, buffers).multiply_csr(as_csr(x), adjoint, choice)
+    operator, rows = lookup(recipe, buffers), as_csr(x)
+    if isinstance(operator.matrix, Rotation) and x.shape[-1] >= WIDE and 100 * len(rows.values()) < rows.numel():
+        warnings.warn(
+            "rotation works through every zero of these wide sparse rows; sparse_jl is far faster", stacklevel=2
+        )
+    y = operator.multiply_csr(rows, adjoint, choice)
     return y.reshape(*x.shape[:-1], y.shape[-1])
 
 

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from gpuproj import theory
 from gpuproj.checks import arguments
+from gpuproj.codes import Quantizer
 from gpuproj.io import arrays
 from gpuproj.planning import sample as sampling
 from gpuproj.planning.figures import Figure
@@ -25,6 +26,7 @@ from gpuproj_kernels.layouts import Discrete
 
 QUANTILES = (0.5, 0.9, 0.99)
 CORPUS_ROWS, PAIR_ROWS, QUERIES = 65536, 8192, 1024
+CODE_BITS = (1, 2, 4)
 POOR = 1.25  # this many times Gaussian's error is worth a warning
 UNREAD_SHARE = 0.01
 
@@ -60,6 +62,8 @@ class Audit:
     ratios: np.ndarray = field(repr=False, compare=False)
     variances: np.ndarray = field(repr=False, compare=False)
     dispersions: np.ndarray = field(repr=False, compare=False)
+    codes: dict[str, Figure] | None = None
+    """The recall of codes over this layer, centred on the sample."""
 
     def to_dict(self) -> dict[str, Any]:
         return {name: value for name, value in dataclasses.asdict(self).items() if not isinstance(value, np.ndarray)}
@@ -75,6 +79,7 @@ class Audit:
         compared |= {"mean squared distortion": self.mean_squared_distortion, "distance MSE": self.distance_mse}
         rows: list[tuple[str, Any, Any]] = [(name, value.measured, value.theory) for name, value in compared.items()]
         rows += [(f"recall@{self.neighbors}", self.recall or "too few rows", None)]
+        rows += [(f"recall@{self.neighbors}, {name}", value, None) for name, value in (self.codes or {}).items()]
         rows += [(f"dispersion v, {name}", value, None) for name, value in self.dispersion.items()]
         rows += [("distortion bound, 99%", None, self.guarantee)] if self.guarantee else []
         counts = f"{self.sampled_rows:,} of {self.rows:,} rows; {self.pairs:,} pairs"
@@ -83,7 +88,7 @@ class Audit:
         return "\n".join(lines + [f"warning: {warning}" for warning in self.warnings])
 
 
-def audit(layer: Projection, x: Any, *, neighbors: int = 10, seed: int = 0) -> Audit:
+def audit(layer: Projection | Quantizer, x: Any, *, neighbors: int = 10, seed: int = 0) -> Audit:
     """Measure ``layer`` on a sample of the rows of x, and warn if its method suits them badly.
 
     x is a tensor, array, memory map, data frame or sparse matrix. ``seed`` picks the sample.
@@ -93,6 +98,8 @@ def audit(layer: Projection, x: Any, *, neighbors: int = 10, seed: int = 0) -> A
     >>> audit(gpuproj.make("rotation", 256, 128, seed=0), x).distortion["50%"].measured.value < 0.07
     True
     """
+    given = [(layer.bits, layer.code)] if isinstance(layer, Quantizer) else []
+    layer = layer.layer if isinstance(layer, Quantizer) else layer
     if not isinstance(layer, Projection):
         raise TypeError(f"expected a gpuproj projection, got {type(layer).__name__}; the call is audit(layer, x)")
     k = arguments.integer("neighbors", neighbors)
@@ -115,6 +122,9 @@ def audit(layer: Projection, x: Any, *, neighbors: int = 10, seed: int = 0) -> A
         estimate = None if bias.any() else Figure(theory.estimated_epsilon(variances, 1 - q), "estimated")
         return Comparison(_measured(np.quantile(errors, q)), estimate)
 
+    nearest = Neighbors(sample, np.arange(min(len(sample), QUERIES)), k) if len(sample) > k + 1 else None
+    settings = given or [(bits, "trellis") for bits in CODE_BITS if sample.suits_codes]
+    coders = [Quantizer(layer, bits, code, sample.centre) for bits, code in settings]
     approximate = isinstance(layer, RotationProjection)
     area = sample.unit * sample.unit
     result = Audit(
@@ -136,9 +146,12 @@ def audit(layer: Projection, x: Any, *, neighbors: int = 10, seed: int = 0) -> A
             ),
         ),
         neighbors=k,
-        recall=_measured(Neighbors(sample, np.arange(min(len(sample), QUERIES)), k).recall(layer))
-        if len(sample) > k + 1
-        else None,
+        recall=_measured(nearest.recall(layer)) if nearest else None,
+        codes={
+            f"{c.code}, {c.bits} bits, {c.code_bytes:,} bytes": _measured(nearest.recall_of_codes(c)) for c in coders
+        }
+        if nearest
+        else {},
         dispersion={"median": _measured(np.median(dispersions)), "max": _measured(v)},
         guarantee=Figure(theory.sparse_jl_epsilon(layer.out_features, layer.s, v, 0.01), "proven")
         if isinstance(layer, SparseJLProjection)

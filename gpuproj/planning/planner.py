@@ -14,6 +14,7 @@ from torch import Tensor
 from gpuproj import theory
 from gpuproj.checks import arguments
 from gpuproj.planning import sample as sampling
+from gpuproj.planning.codes import plan_codes
 from gpuproj.planning.figures import Figure
 from gpuproj.planning.search import Search
 from gpuproj.planning.targets import Distortion, Recall, Target
@@ -127,12 +128,14 @@ def plan(
     recall: float | None = None,
     neighbors: int = 10,
     seed: int = 0,
-) -> Plan:
+    codes: bool = False,
+) -> Any:
     """The method and least m that meet a target on the rows of x, for at least 9 seeds in 10.
 
     The target is either ``coverage`` of the pairs' squared distances within ``1 ± eps`` (by default 0.1), or a
     ``recall`` of each row's ``neighbors`` nearest rows. x is a tensor, array, memory map, data frame or sparse
-    matrix, of which only a sample is read. ``seed`` picks the sample and the trials.
+    matrix, of which only a sample is read. ``seed`` picks the sample and the trials. The result is a ``Plan``, or
+    with ``codes`` a ``CodePlan``: the fewest bytes that meet the recall.
 
     >>> import torch
     >>> x = torch.randn(1000, 256, generator=torch.Generator().manual_seed(0))
@@ -143,6 +146,8 @@ def plan(
     random = np.random.default_rng(seed)
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
         if recall is None:
+            if codes:
+                raise ValueError("codes are planned for a recall: give one, as in recall=0.9 or --recall 0.9")
             eps, coverage = Distortion.checked(0.1 if eps is None else eps, coverage)
             sample = sampling.draw(x, Distortion.ROWS, random)
             return _plan(Distortion(sample, eps, coverage), sample, eps, random)
@@ -150,7 +155,13 @@ def plan(
             raise ValueError(f"give eps or recall, not both; got eps={eps} and recall={recall}")
         recall, neighbors = arguments.number("recall", recall, ends="(]"), arguments.integer("neighbors", neighbors)
         sample = sampling.draw(x, Recall.ROWS, random)
-        return _plan(Recall(sample, recall, neighbors), sample, None, random)
+        target = Recall(sample, recall, neighbors)
+        if codes:
+            return plan_codes(target, sample, random)
+        best = _plan(target, sample, None, random)
+        if sample.suits_codes:
+            best.notes.append(plan_codes(target, sample, random).advice)
+        return best
 
 
 def _plan(target: Target, sample: sampling.Sample, eps: float | None, random: np.random.Generator) -> Plan:

@@ -43,6 +43,15 @@ class Sample:
     def tensor(self) -> Tensor:
         return arrays.as_tensor(self.rows)
 
+    @functools.cached_property
+    def centre(self) -> np.ndarray:
+        return np.asarray(self.rows.mean(0)).ravel()
+
+    @property
+    def suits_codes(self) -> bool:
+        """Whether trying codes is cheap. They treat sparse rows as dense."""
+        return len(self) * self.width <= MAX_VALUES and not scipy.sparse.issparse(self.rows)
+
     def project(self, layer: Projection) -> Tensor:
         with torch.autocast(layer.device.type, enabled=False):
             return layer(self.tensor.to(layer.device)).cpu()

@@ -94,11 +94,11 @@ class Recall:
         self.description = f"recall@{neighbors} of {recall:g} among {len(sample):,} rows"
         _require_rows(sample, max(FEWEST_ROWS, 2 * neighbors + 2), f"recall of {neighbors} neighbours")
         count = min(self.QUERIES, len(sample) // 2)
-        self._halves = [Neighbors(sample, np.arange(start, start + count), neighbors) for start in (0, count)]
+        self.halves = [Neighbors(sample, np.arange(start, start + count), neighbors) for start in (0, count)]
         self.pairs = Pairs(sample[:count])
 
     def error(self, layer: Projection, held_out: bool, random: np.random.Generator) -> float:
-        half = self._halves[held_out]
+        half = self.halves[held_out]
         return -math.log(max(half.recall(layer, random.permutation(len(half.queries))[: self.QUERIES_PER_TRIAL]), 1e-6))
 
     def reported(self, error: float) -> float:

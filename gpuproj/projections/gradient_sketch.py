@@ -1,6 +1,9 @@
 """A sparse sketch of gradients too large for any index buffer."""
 
+import functools
 import math
+import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 import torch
@@ -8,11 +11,14 @@ from torch import Tensor
 
 from gpuproj.checks import arguments
 from gpuproj.ops import linear
+from gpuproj.ops.internals import transformed
 from gpuproj.ops.sketch import sketch_all
 from gpuproj.projections.sampling import hash64
 from gpuproj.projections.seeded import SeededModule
 from gpuproj_kernels import forks
 from gpuproj_kernels.structures import Sketch
+
+_WRAPPERS = re.compile(r"(^|\.)(_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module)\.")
 
 
 class GradientSketch(SeededModule):
@@ -38,28 +44,39 @@ class GradientSketch(SeededModule):
         if not shapes:
             raise ValueError("shapes is empty: there is nothing to sketch")
         self.shapes = {name: _checked_shape(name, shapes[name]) for name in sorted(shapes)}
+        wrapped = [name for name in self.shapes if _WRAPPERS.search(name)]
+        if wrapped or all(name.startswith("module.") for name in self.shapes):
+            example = (wrapped or list(self.shapes))[0]
+            cause = f"a name such as {example!r} seems to come from a compiled or wrapped model"
+            warnings.warn(
+                f"{cause}. Names choose the matrix, so the bare model's sketch would be unrelated", stacklevel=2
+            )
         self.out_features = arguments.integer("out_features", out_features)
         self.s = min(arguments.integer("s", s), self.out_features)
         settings = {"shapes": self.shapes, "out_features": self.out_features, "params": {"s": self.s}}
         self._declare(settings, seed)
         self._register_buffers(torch.device("cpu"))
 
-    @forks.safe
     def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
         """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is."""
+        return linear.never_compiled(self._sketch)(grads)
+
+    @forks.safe
+    def _sketch(self, grads: Mapping[str, Tensor]) -> Tensor:
         if not isinstance(grads, Mapping):
             raise TypeError(f"grads must map parameter names to tensors, got {type(grads).__name__}")
         if not grads:
             raise ValueError("grads is empty, so the batch size is unknown")
+        if transformed() and all(
+            getattr(grad, "shape", None) == self.shapes.get(name, -1) for name, grad in grads.items()
+        ):
+            return self._sketch({name: grad[None] for name, grad in grads.items()})[0]  # one example, inside vmap
         first = next(iter(grads.values()))
         for name, grad in grads.items():
             self._check_gradient(name, grad, first)
-        seed, dtypes = linear.never_compiled(self._current_seed)(), {grad.dtype for grad in grads.values()}
-        keyed = [
-            (Sketch(key=hash64(f"{seed} {name}"), outputs=self.out_features, bands=self.s), grads[name])
-            for name in sorted(grads)
-        ]
-        return linear.never_compiled(sketch_all)(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
+        seed, dtypes = self._current_seed(), {grad.dtype for grad in grads.values()}
+        keyed = [(_sketch_of(seed, name, self.out_features, self.s), grads[name]) for name in sorted(grads)]
+        return sketch_all(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
 
     def _current_seed(self) -> int:
         if linear.in_memory(self.spec):
@@ -77,7 +94,7 @@ class GradientSketch(SeededModule):
             raise ValueError(
                 f"the gradient of {name!r} must have shape (batch, *{self.shapes[name]}), got {tuple(grad.shape)}"
             )
-        if (len(grad), grad.device) != (len(first), first.device):
+        if grad.shape[0] != first.shape[0] or grad.device != first.device:
             found, wanted = (f"a batch of {len(tensor)} on {tensor.device}" for tensor in (grad, first))
             raise ValueError(f"the gradient of {name!r} is {found}, but the first gradient is {wanted}")
 
@@ -88,6 +105,11 @@ class GradientSketch(SeededModule):
     def extra_repr(self) -> str:
         values = sum(map(math.prod, self.shapes.values()))
         return f"values={values}, out_features={self.out_features}, s={self.s}, seed={self.seed}"
+
+
+@functools.lru_cache(1 << 14)
+def _sketch_of(seed: int, name: str, outputs: int, bands: int) -> Sketch:
+    return Sketch(key=hash64(f"{seed} {name}"), outputs=outputs, bands=bands)
 
 
 def _checked_shape(name: str, shape: Sequence[int]) -> tuple[int, ...]:

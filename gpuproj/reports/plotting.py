@@ -2,9 +2,11 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from gpuproj.checks import arguments
 from gpuproj.io import atomic
@@ -20,6 +22,20 @@ def check_target(path: str | os.PathLike[str]) -> str:
     if kind not in FORMATS:
         raise ValueError(f"cannot draw {path}: a plot's name must end in one of {', '.join(FORMATS)}")
     return kind
+
+
+def ratio_bars(axes: Any, names: Sequence[str], spreads: Any, colours: Sequence[str], label: str) -> None:
+    """Bars that grow from 1, to the right for a gain and to the left for a loss. A spread is (median, low, high)."""
+    median, low, high = np.array(spreads).T
+    axes.barh(names, median - 1, left=1, color=colours)
+    axes.hlines(names, low, high, color="black", linewidth=0.8)
+    axes.axvline(1, color="black", linewidth=0.8)
+    ends = min(low.min(), 1) / 1.3, max(high.max(), 1) * 1.3
+    steps = (1, 2, 5) if ends[1] / ends[0] < 200 else (1,)
+    ticks = [tick for power in range(-6, 7) for step in steps if ends[0] <= (tick := step * 10.0**power) <= ends[1]]
+    axes.set(xscale="log", xlim=ends, ylim=(len(names) - 0.4, -0.6), xlabel=label)
+    axes.set_xticks(ticks, [f"{tick:g}×" for tick in ticks])
+    axes.minorticks_off()
 
 
 @contextlib.contextmanager

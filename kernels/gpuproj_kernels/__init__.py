@@ -3,6 +3,8 @@
 ``structures`` describes the matrices. Each backend (``reference``, ``cpu``, ``gpu``) turns one into a
 function with ``prepare(matrix, dtype, kernel)``, where ``kernel`` is "auto" or one of ``kernels(matrix, dtype)``.
 
+Each also has a module ``codes``, with ``encode``, ``values`` and ``products`` for a ``codebooks.Codebook``.
+
 Kernels trust their callers: a matrix has passed its
 ``check``, and the input is a non-empty ``(rows, inputs)`` tensor whose last axis is contiguous.
 """

@@ -50,3 +50,11 @@ def padded(array: np.ndarray, multiple: int) -> np.ndarray:
     result = np.zeros((*array.shape[:-1], ceil_div(size, multiple) * multiple), array.dtype)
     result[..., :size] = array
     return result
+
+
+def aligned(array: np.ndarray, dtype: str) -> np.ndarray:
+    """A copy that starts on a cache line, so that no vector load spans two."""
+    memory = np.empty(array.size * np.dtype(dtype).itemsize + 64, np.uint8)
+    result = np.ndarray(array.shape, dtype, memory, -memory.ctypes.data % 64)
+    result[...] = array
+    return result

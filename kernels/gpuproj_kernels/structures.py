@@ -186,6 +186,23 @@ class Hadamard(Matrix):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Factored(Matrix):
+    """``kron(factor, H)``: a small int8 matrix of ±1, which is on the host, over Sylvester's matrix."""
+
+    factor: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """That of H."""
+        return self.width // len(self.factor)
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """The factor of this map, be it transposed or not."""
+        return self.factor.T if self.transposed else self.factor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Rotation(Matrix):
     """An orthogonal map of any width, then ``rows`` are kept.
 
@@ -259,6 +276,23 @@ class Sketch:
 
     def band_edges(self) -> list[int]:
         return [band * self.outputs // self.bands for band in range(self.bands + 1)]
+
+
+class Piece(NamedTuple):
+    """``(rows, count)`` values to sketch, whose first column is input number ``position``."""
+
+    sketch: Sketch
+    x: Tensor
+    position: int
+
+
+def piece_table(pieces: list[Piece]) -> np.ndarray:
+    """For each piece: where it starts, in elements from the first; its stride, position and count; its key."""
+    first, size = pieces[0].x.data_ptr(), pieces[0].x.itemsize
+    rows = [
+        ((x.data_ptr() - first) // size, x.stride(0), at, x.shape[1], sketch.signed_key) for sketch, x, at in pieces
+    ]
+    return np.array(rows, np.int64)
 
 
 def host(tensor: Tensor) -> np.ndarray:

@@ -35,6 +35,7 @@ def products(architecture, changes, kernel, variant, rows, d, m, dtype):
 def sketch_and_transform(architecture, dtype):
     sketch, x = gpuproj.GradientSketch({"x": (2048,)}, 23, s=2, seed=0), torch.randn(2, 2048).to(dtype)
     calls = [lambda x: sketch({"x": x}), lambda x: gpuproj.hadamard_transform(x, 0.25)]
+    calls += [lambda x: gpuproj.hadamard_transform(x[:, :1280], 0.25)]
     with card.plugged_in(ARCHITECTURES[architecture]) as launches, gpuproj.backend("triton"):
         results = [call(x) for call in calls]
     for result, call in zip(results, calls, strict=True):
@@ -128,3 +129,13 @@ def shapes_near_thresholds(count):
         m = min(d, d // draw.choice([1, 2, 4, 16]) + draw.choice([-1, 0, 1]))
         method = draw.choice(["phd", "phd", "rotation", "ksparse"])
         yield method, d, m, draw.random() < 0.5, draw.choice(verification.FLOATS)
+
+
+def codes(code, bits, m, dtype):
+    coder = gpuproj.Quantizer(build("rotation", 300, m), bits, code, torch.rand(300), normalize=bits == 2)
+    x = torch.randn(5, 300, generator=torch.Generator().manual_seed(0)).to(dtype)
+    expected = coder.decode(coder(x))
+    with card.plugged_in() as launches, gpuproj.backend("triton"):
+        result = coder.decode(coder(x))
+    assert (result - expected).norm(dim=1).median() < 1e-4  # in one row, a value may lie on a boundary
+    return {launch.name for launch in launches}

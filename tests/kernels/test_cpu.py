@@ -7,8 +7,9 @@ import pytest
 import torch
 
 import gpuproj
+from gpuproj.benchmark.verification import reference
 from gpuproj_kernels.cpu import compiler, threads
-from tests.support import ROOT, assert_projects, build, every_structure, python
+from tests.support import ROOT, assert_close, assert_projects, build, every_structure, python
 
 EVERY_KERNEL = """
 import torch, gpuproj
@@ -17,18 +18,34 @@ with gpuproj.backend("numba"):
     for variant in {variants}:
         for rows in (1, 300):
             assert_projects(build(variant, 1000, 100), torch.randn(rows, 1000).to(torch.{dtype}))
+{more}
 print("right")
+"""
+CODES_AND_FACTORS = """
+x = torch.randn(9, 320)
+for code, bits in (("trellis", 4), ("scalar", 2), ("sign", 1)):
+    coder = gpuproj.Quantizer(build("rotation", 320, 300), bits, code)
+    with gpuproj.backend("numba", kernel="derived_dense"):
+        results = coder.decode(coder(x)), gpuproj.hadamard_transform(x), coder.layer(x)
+    with gpuproj.backend("torch"):
+        for result, expected in zip(results, (coder.decode(coder(x)), gpuproj.hadamard_transform(x), coder.layer(x))):
+            assert (result - expected).norm(dim=1).median() < 1e-3
 """
 
 
-def run_kernels(variants, dtype="float32", before="", **env):
-    return python("-c", before + EVERY_KERNEL.format(variants=variants, dtype=dtype), env=env, cwd=ROOT).stdout.strip()
+def run_kernels(variants, dtype="float32", before="", more="", **env):
+    return python(
+        "-c", before + EVERY_KERNEL.format(variants=variants, dtype=dtype, more=more), env=env, cwd=ROOT
+    ).stdout.strip()
 
 
 @pytest.mark.skipif(torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="needs a CPU with AVX2")
 def test_held_to_avx2():
     settings = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c,+bmi2"}
-    assert run_kernels(["ksparse-few", "bernoulli", "achlioptas", "rotation"], **settings) == "right"
+    assert (
+        run_kernels(["ksparse-few", "bernoulli", "achlioptas", "rotation"], more=CODES_AND_FACTORS, **settings)
+        == "right"
+    )
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 can lack fp16 conversions")
@@ -140,3 +157,19 @@ for dtype in (torch.float32, torch.float16):
 print("no fault")
 """
     assert python("-c", code, cwd=ROOT).stdout.strip() == "no fault"
+
+
+@pytest.mark.parametrize("variant", ["rotation", "achlioptas", "fixed-uncentred"])
+def test_the_derived_dense_kernel(variant):
+    for d, m in ((45, 12), (300, 50), (3000, 100)):
+        layer, x = build(variant, d, m), torch.cat([torch.full((1, d), 0.1), torch.randn(12, d)])
+        with gpuproj.backend("numba", kernel="derived_dense"):
+            assert_projects(layer, x)
+            assert layer.serving() == ("numba", "derived_dense")
+
+
+@pytest.mark.parametrize("d", [256, 257, 384, 511, 768, 1000, 4096 + 300, 12288])
+def test_the_fused_rotation_at_every_kind_of_tail(d):
+    layer, x = build("rotation", d, d), torch.randn(3, d)
+    with gpuproj.backend("numba", kernel="rotation"):
+        assert_close(layer(x), reference(layer, x))

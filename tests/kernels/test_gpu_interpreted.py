@@ -151,10 +151,22 @@ def ragged_calls(watch):
     with watch():
         result = sketch({"x": x})
     assert_close(result, sketch({"x": x.double()}))
+    short = gpuproj.GradientSketch({"x": (40,)}, 11, s=2, seed=0)
+    for call, width in (
+        (lambda x: short({"x": x}), 40),
+        (gpuproj.hadamard_transform, 48),
+        (gpuproj.hadamard_transform, 320),
+    ):
+        x = torch.randn(2, width)
+        with watch(TINY):
+            result = call(x)
+        assert_close(result, call(x.double()))
 
 
 def test_every_branch_of_every_kernel_stays_in_bounds(watch):
-    sources = sorted(Path(gpu.__file__).parent.glob("*.py"))
+    sources = sorted(
+        path for path in Path(gpu.__file__).parent.glob("*.py") if path.name != "codes.py"
+    )  # see tests/codes
     tracer = coverage.Coverage(data_file=None, branch=True, include=list(map(str, sources)), config_file=False)
     with tracer.collect():
         ragged_calls(watch)

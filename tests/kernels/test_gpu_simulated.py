@@ -40,7 +40,11 @@ def test_products(compiler, architecture, case, dtype):
 
 @pytest.mark.parametrize(("architecture", "dtype"), in_turn(["sm_80", "sm_90"], DTYPES), ids=str)
 def test_the_sketch_and_the_bare_transform(compiler, architecture, dtype):
-    assert compiler(simulated.sketch_and_transform, architecture, dtype) == {"sketch_segments", "butterfly_pass"}
+    assert compiler(simulated.sketch_and_transform, architecture, dtype) == {
+        "sketch_segments",
+        "butterfly_pass",
+        "mix_and_transform",
+    }
 
 
 @needs_gluon
@@ -64,3 +68,18 @@ def test_gpusim_multiplies_and_counts_trips(compiler, dtype):
 def test_gpusim_notices_a_read_past_the_end(compiler):
     with pytest.raises(IndexError, match="out-of-bounds"):
         compiler(simulated.read_past_the_end)
+
+
+@pytest.mark.parametrize(
+    ("code", "bits", "m", "dtype", "name"),
+    [
+        ("scalar", 2, 300, torch.float16, "rotate_and_encode"),
+        pytest.param("scalar", 5, 300, torch.float32, "rotate_and_encode", marks=exhaustive),
+        pytest.param("sign", 1, 300, torch.bfloat16, "rotate_and_encode", marks=exhaustive),
+        ("scalar", 3, 45, torch.float32, "encode_scalars"),
+        ("trellis", 3, 45, torch.float32, "encode_trellis"),
+    ],
+    ids=str,
+)
+def test_codes(compiler, code, bits, m, dtype, name):
+    assert {name, "decode_levels"} <= compiler(simulated.codes, code, bits, m, dtype)

@@ -159,3 +159,9 @@ def test_the_route_of_a_gpu_waits_for_it_only_a_few_times(variant):
             y = layer(x)
     assert_close(y, dense_product(layer, x.to_dense()))
     assert 1 <= len(waits) <= 4, waits
+
+
+def test_wide_sparse_rows_under_rotation_get_a_warning():
+    x = torch.eye(2, 1 << 15).to_sparse()
+    with pytest.warns(UserWarning, match="sparse_jl"):
+        build("rotation", 1 << 15)(x)

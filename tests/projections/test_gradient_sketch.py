@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import gpuproj
+from gpuproj.benchmark.verification import reference
 from gpuproj.ops import backends
 from gpuproj.ops import sketch as sketch_ops
 from gpuproj_kernels.reference.sketch import philox
@@ -136,3 +137,37 @@ def test_state(tmp_path):
 def test_bad_gradients(grads, kind, message):
     with pytest.raises(kind, match=message):
         gpuproj.GradientSketch(SHAPES, 8)(grads)
+
+
+@every_backend
+def test_many_short_tensors_share_a_launch(backend, monkeypatch):
+    shapes = {
+        f"p{index}": (size,) for index, size in enumerate([1, 7, 40, 41, 500, 33] * (1 if backend == "triton" else 12))
+    }
+    sketch, launches = gpuproj.GradientSketch(shapes, 70, s=2, seed=0), []
+    grads = {name: torch.randn(2 if backend == "triton" else 19, *shape) for name, shape in shapes.items()}
+    expected = sum(reference(lambda grad, name=name: sketch({name: grad}), grad) for name, grad in grads.items())
+    module = gpuproj.ops.backends.module(backend)
+    monkeypatch.setattr(module, "add_sketches", lambda *args, real=module.add_sketches: launches.append(real(*args)))
+    with gpuproj.backend(backend):
+        assert_close(sketch({name: grad.to(device_for(backend)) for name, grad in grads.items()}), expected)
+    assert len(launches) == 1
+
+
+def test_gradients_that_require_grad_or_are_inside_vmap_take_the_kernels(monkeypatch):
+    sketch, x = gpuproj.GradientSketch({"x": (5, 9)}, 7, seed=0), torch.randn(4, 5, 9, dtype=torch.float64)
+    monkeypatch.delattr("gpuproj_kernels.reference.add_sketches")
+    expected = sketch({"x": x})
+    assert torch.equal(torch.func.vmap(lambda one: sketch({"x": one}))(x), expected)
+    assert torch.equal(torch.func.vmap(lambda one: sketch({"x": one[None]})[0])(x), expected)
+    assert torch.autograd.gradcheck(lambda x: sketch({"x": x}), x.requires_grad_(), check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(lambda x: sketch({"x": x}), x, fast_mode=True)
+    assert torch.allclose(
+        *(jacobian(lambda x: sketch({"x": x}))(x) for jacobian in (torch.func.jacrev, torch.func.jacfwd))
+    )
+
+
+@pytest.mark.parametrize("name", ["_orig_mod.weight", "module.weight", "block._orig_mod.weight"])
+def test_names_from_a_wrapped_model_get_a_warning(name):
+    with pytest.warns(UserWarning, match="wrapped model"):
+        gpuproj.GradientSketch({name: (3,)}, 2)

@@ -7,14 +7,25 @@ import torch
 from torch import Tensor
 
 from gpuproj_kernels import reference
-from gpuproj_kernels.cpu import bits, bits_avx512, dense, gather, hadamard, rotation, sketch
+from gpuproj_kernels.cpu import (
+    bits,
+    bits_avx512,
+    dense,
+    derived,
+    factored,
+    gather,
+    hadamard,
+    rotation,
+    sketch,
+    sketch_pieces,
+)
 from gpuproj_kernels.cpu.compiler import converts_fp16, has_avx512
 from gpuproj_kernels.cpu.simd import LANES
 from gpuproj_kernels.cpu.sparse import prepare_sparse
 from gpuproj_kernels.layouts import Discrete
-from gpuproj_kernels.structures import Matrix, Product, Sketch
+from gpuproj_kernels.structures import Matrix, Piece, Product, Rotation, Sketch
 
-__all__ = ["add_sketch", "kernels", "prepare", "prepare_sparse"]
+__all__ = ["add_sketch", "add_sketches", "kernels", "prepare", "prepare_sparse"]
 
 
 def _modules(dtype: torch.dtype) -> dict[str, Any]:
@@ -25,14 +36,20 @@ def _modules(dtype: torch.dtype) -> dict[str, Any]:
         "hadamard": hadamard,
         "rotation": rotation,
         "dense": dense,
+        "derived_dense": derived,
+        "factored": factored,
     }
 
 
 def kernels(matrix: Matrix, dtype: torch.dtype, rows: int = LANES) -> list[str]:
     """The kernels that can multiply by ``matrix``, the cheapest first. From 16 rows on the order does not change."""
-    if not isinstance(matrix, Discrete):
+    if not isinstance(matrix, Discrete | Rotation):
         return reference.kernels(matrix, dtype)
-    return sorted(["gather", "bits"], key=lambda name: _modules(dtype)[name].cycles(matrix, rows))
+    names = ["gather", "bits"] if isinstance(matrix, Discrete) else ["rotation"]
+    return sorted(
+        names + ["derived_dense"] * derived.serves(matrix, dtype),
+        key=lambda name: _modules(dtype)[name].cycles(matrix, rows),
+    )
 
 
 def prepare(matrix: Matrix, dtype: torch.dtype, kernel: str) -> Product:
@@ -41,8 +58,8 @@ def prepare(matrix: Matrix, dtype: torch.dtype, kernel: str) -> Product:
         return lambda x: widened(x.float()).half()
     if kernel != "auto":
         return _modules(dtype)[kernel].prepare(matrix, dtype)
-    if not isinstance(matrix, Discrete):
-        return prepare(matrix, dtype, kernels(matrix, dtype)[0])
+    if len(firsts := {kernels(matrix, dtype, rows)[0] for rows in range(1, LANES + 1)}) == 1:
+        return prepare(matrix, dtype, *firsts)
     by_name = functools.cache(functools.partial(prepare, matrix, dtype))
     by_rows = functools.cache(lambda rows: by_name(kernels(matrix, dtype, rows)[0]))
     return lambda x: by_rows(min(x.shape[0], LANES))(x)
@@ -51,3 +68,8 @@ def prepare(matrix: Matrix, dtype: torch.dtype, kernel: str) -> Product:
 def add_sketch(spec: Sketch, x: Tensor, position: int, total: Tensor) -> None:
     backend = reference if x.dtype == torch.float16 and not converts_fp16() else sketch
     backend.add_sketch(spec, x, position, total)
+
+
+def add_sketches(pieces: list[Piece], total: Tensor) -> None:
+    backend = reference if pieces[0].x.dtype == torch.float16 and not converts_fp16() else sketch_pieces
+    backend.add_sketches(pieces, total)

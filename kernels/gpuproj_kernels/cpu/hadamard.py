@@ -69,7 +69,7 @@ def prepare(matrix: Hadamard, dtype: torch.dtype) -> Product:
     return lambda x: launcher.multiply(x, m, x.shape[0], x.shape[0] * cycles)
 
 
-def _stages(code: Code, vectors: list[Any], within: int = 1) -> list[Any]:
+def stages(code: Code, vectors: list[Any], within: int = 1) -> list[Any]:
     """The stages inside each run of ``within`` lanes, then all the stages across the vectors."""
     lanes, real = range(vectors[0].type.count), vectors[0].type.element
     for distance in (1 << stage for stage in range(within.bit_length() - 1)):
@@ -89,7 +89,7 @@ def _across(count: int) -> Any:
     def butterflies(code: Code, values: Any, step: Any) -> None:
         starts = [code.at(values, code.b.mul(step, step.type(index))) for index in range(count)]
         for lane in range(0, LANES, REGISTER):
-            vectors = _stages(code, [code.read(start, lane, REGISTER) for start in starts])
+            vectors = stages(code, [code.read(start, lane, REGISTER) for start in starts])
             for start, vector in zip(starts, vectors, strict=True):
                 code.write(start, lane, vector)
 
@@ -98,7 +98,7 @@ def _across(count: int) -> Any:
 
 def _inside(run: int) -> Any:
     """An intrinsic that transforms each ``run`` lanes of one vector, in place."""
-    return emits(nothing)(lambda code, values: code.write(values, 0, _stages(code, [code.read(values)], run)[0]))
+    return emits(nothing)(lambda code, values: code.write(values, 0, stages(code, [code.read(values)], run)[0]))
 
 
 def _write_first_pass(code: Code, values: Any, source: Any, signs: Any = None, scale: Any = None) -> None:
@@ -110,7 +110,7 @@ def _write_first_pass(code: Code, values: Any, source: Any, signs: Any = None, s
             code.b.fmul(code.negate_where(vector, code.read(signs, place, REGISTER)), factor)
             for place, vector in zip(places, vectors, strict=True)
         ]
-    for place, vector in zip(places, _stages(code, vectors, REGISTER), strict=True):
+    for place, vector in zip(places, stages(code, vectors, REGISTER), strict=True):
         code.write(values, place, vector)
 
 
@@ -129,7 +129,7 @@ _inside2, _inside4, _inside8, _inside16 = (_inside(run) for run in (2, 4, 8, 16)
 
 
 @jitted
-def _combine(values: Pointer, done: int, size: int) -> None:
+def combine(values: Pointer, done: int, size: int) -> None:
     """Finish the transform of ``size`` values whose pieces of ``done`` are already transformed."""
     while done < size:  # while loops, as a range with a variable step costs a division
         # Far-apart vectors share a cache set, and there are only eight ways.
@@ -174,7 +174,7 @@ def transform(
                 _inside4(values)
             elif size == 2:
                 _inside2(values)
-        _combine(values, LANES, size)
+        combine(values, LANES, size)
         return
     cached = min(size, CACHED)
     for start in range(0, end, CACHED):
@@ -187,8 +187,8 @@ def transform(
                 _signed_first_pass(at(values, i), at(source, i), pointer(signs + i, np.int8), scale)
             else:
                 _first_pass(at(values, i), at(source, i))
-        _combine(at(values, start), FIRST_PASS, cached)
-    _combine(values, cached, size)
+        combine(at(values, start), FIRST_PASS, cached)
+    combine(values, cached, size)
 
 
 @jitted

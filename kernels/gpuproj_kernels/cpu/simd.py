@@ -170,6 +170,15 @@ class Code:
         signs = self.b.and_(self.b.sext(marks, wide(integer, lanes)), self.splat(integer(-(1 << bits - 1)), lanes))
         return self.b.bitcast(self.b.xor(self.b.bitcast(value, signs.type), signs), value.type)
 
+    def gather(self, table: Any, indices: Any) -> Any:
+        """``table[indices]``, by scalar loads: microcode makes gather instructions slow on many CPUs."""
+        result = ir.Constant(wide(table.type.pointee), ir.Undefined)
+        for lane in map(I32, range(LANES)):
+            result = self.b.insert_element(
+                result, self.b.load(self.at(table, self.b.extract_element(indices, lane))), lane
+            )
+        return result
+
     def first_lanes(self, count: Any) -> Any:
         return self.b.icmp_signed("<", constants(I32, range(LANES)), self.splat(self.b.trunc(count, I32)))
 
@@ -201,6 +210,12 @@ def pointer(code: Code, address: Any, kind: Any) -> Any:
     return code.b.inttoptr(address, code.result)
 
 
+@emits(lambda _, kind: types.CPointer(kind.instance_type))
+def recast(code: Code, source: Any, kind: Any) -> Any:
+    """The same address as a pointer to ``kind``."""
+    return code.b.bitcast(source, code.result)
+
+
 @emits(lambda _, like: types.CPointer(real_of(like.dtype)))
 def reals(code: Code, address: Any, like: Any) -> Any:
     """The integer ``address`` as a pointer to the real type of the pointer ``like``."""
@@ -211,6 +226,12 @@ def reals(code: Code, address: Any, like: Any) -> Any:
 def at(code: Code, base: Any, index: Any) -> Any:
     """``base + index``, in elements."""
     return code.at(base, code.context.cast(code.b, index, code.types[1], types.int64))
+
+
+@emits(nothing)
+def copy(code: Code, target: Any, source: Any, size: Any) -> None:
+    """``size`` bytes."""
+    cgutils.raw_memcpy(code.b, target, source, size, 1)
 
 
 @emits(nothing)

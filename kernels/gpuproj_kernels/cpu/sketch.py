@@ -95,13 +95,21 @@ def _philox(code: Code, words: Any, room: Any, key: Any, index: Any, group: Any,
 
 
 @jitted
-def _start_group(words: Pointer, room: int, key: int, band: int, first: int, size: int, group: int) -> int:
+def start_group(words: Pointer, room: int, key: int, band: int, first: int, size: int, group: int) -> int:
     """Draw the signs of a band's outputs for a group of chunks. Returns the base of its rolls."""
     _philox(words, room, key, band, group, 1)
     base = words[0]
     for j in range(0, size, LANES):
         _philox(at(words, j), room, key, first + j, group, 0)
     return base
+
+
+@jitted
+def roll(base: int, chunk: int, size: int) -> int:
+    word = base + chunk * GOLDEN & WORD
+    word = (word ^ word >> 16) * MIX[0] & WORD
+    word = (word ^ word >> 15) * MIX[1] & WORD
+    return size * (word ^ word >> 16) >> 32
 
 
 @jitted
@@ -130,7 +138,7 @@ def _add_rolled(sums: Pointer, words: Pointer, bit: int, staged: Pointer, offset
 
 
 @jitted
-def _flush(sums: Pointer, totals: Pointer, size: int, outputs: int) -> None:
+def flush(sums: Pointer, totals: Pointer, size: int, outputs: int) -> None:
     weight = (size / outputs) ** 0.5
     for j in range(size):
         totals[j] += weight * sums[j]
@@ -165,16 +173,13 @@ def sketch_segments(
                 while chunks[band] * size < min(start + PIECE, end):
                     group, t = chunks[band] // GROUP, chunks[band] % GROUP
                     if group != groups[band]:
-                        _flush(sums, at(totals, first), size, m)
-                        groups[band], bases[band] = group, _start_group(words, room, plan.key, band, first, size, group)
+                        flush(sums, at(totals, first), size, m)
+                        groups[band], bases[band] = group, start_group(words, room, plan.key, band, first, size, group)
                     for index in range(STAGED):
-                        word = bases[band] + (t + index) * GOLDEN & WORD
-                        word = (word ^ word >> 16) * MIX[0] & WORD
-                        word = (word ^ word >> 15) * MIX[1] & WORD
                         place, origin = 2 * index * plan.band_room, (chunks[band] + index) * size
-                        offsets[index] = place + size - (size * (word ^ word >> 16) >> 32)
+                        offsets[index] = place + size - roll(bases[band], t + index, size)
                         _stage(at(staged, place), at(source, origin), size, begin - origin, end - origin, PIECE)
                     _add_rolled(sums, at(words, t // 32 * room), t % 32, staged, offsets, size)
                     chunks[band] += STAGED
         for band in range(bands):
-            _flush(at(all_sums, band * plan.band_room), at(totals, edges[band]), edges[band + 1] - edges[band], m)
+            flush(at(all_sums, band * plan.band_room), at(totals, edges[band]), edges[band + 1] - edges[band], m)

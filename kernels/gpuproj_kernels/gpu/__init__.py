@@ -6,21 +6,22 @@ from functools import partial
 
 import torch
 
-from gpuproj_kernels.gpu import bits, derived, gather, gather_direct, hadamard, rotation
+from gpuproj_kernels.gpu import bits, derived, factored, gather, gather_direct, hadamard, rotation
 from gpuproj_kernels.gpu.cards import INTERPRETED, Device, describe
 from gpuproj_kernels.gpu.launch import fitting
-from gpuproj_kernels.gpu.sketch import add_sketch
+from gpuproj_kernels.gpu.sketch import add_sketch, add_sketches
 from gpuproj_kernels.layouts import Discrete
 from gpuproj_kernels.reference import dense, prepare_sparse
-from gpuproj_kernels.structures import Hadamard, Matrix, Product, Rotation
+from gpuproj_kernels.structures import Factored, Hadamard, Matrix, Product, Rotation
 
-__all__ = ["INTERPRETED", "add_sketch", "kernels", "prepare", "prepare_sparse"]
+__all__ = ["INTERPRETED", "add_sketch", "add_sketches", "kernels", "prepare", "prepare_sparse"]
 
 _KERNELS: dict[str, Callable[..., Product]] = {
     "gather": gather.prepare,
     "gather_direct": gather_direct.prepare,
     "bits": bits.prepare,
     "hadamard": hadamard.prepare,
+    "factored": factored.prepare,
     "rotation": rotation.prepare,
     "dense": lambda matrix, dtype, device: dense.prepare(matrix, dtype),
     "derived_dense": derived.prepare,
@@ -32,6 +33,8 @@ def _cycles(matrix: Matrix, dtype: torch.dtype, device: Device) -> dict[str, flo
     moving = (matrix.inputs + matrix.outputs) * dtype.itemsize / device.memory_bytes
     if isinstance(matrix, Hadamard):
         return {"hadamard": moving}
+    if isinstance(matrix, Factored):
+        return {"factored": moving}
     if isinstance(matrix, Discrete):
         work = {"gather": gather.cycles(matrix, dtype, device), "bits": bits.cycles(matrix, dtype, device)}
     elif isinstance(matrix, Rotation):

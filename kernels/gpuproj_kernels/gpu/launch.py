@@ -19,7 +19,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from gpuproj_kernels.gpu.cards import TRITON, Device
+from gpuproj_kernels.gpu.cards import INTERPRETED, TRITON, Device
 from gpuproj_kernels.structures import Product
 
 REGISTERS = 1 << 16  # of one processor, on every NVIDIA card
@@ -60,10 +60,10 @@ class Launch:
         if not device.rocm:
             self._options["maxnreg"] = min(255, REGISTERS // (resident * warps * 32))
         self._kernel, self._device = kernel.explicit if explicit else kernel.plain, device
-        self._bound = tuple(bound[name] for name in list(kernel.parameters)[-1 - len(bound) : -1])
+        self._bound = tuple(_typed(bound[name]) for name in list(kernel.parameters)[-1 - len(bound) : -1])
         self._direct: dict[tuple[Any, ...], tuple[Any, ...]] = {}
 
-    def __call__(self, programs: int, x: Tensor, y: Tensor, *sizes: int) -> None:
+    def __call__(self, programs: int, x: Tensor, y: Tensor, *sizes: int | Tensor | None) -> None:
         if programs > MAX_GRID:
             raise ValueError(f"this batch needs {programs} programs, above a grid's {MAX_GRID}; split the batch")
         rows, stride = x.shape
@@ -83,6 +83,15 @@ class Launch:
                 driver = triton.runtime.driver.active
                 device, stream = driver.get_current_device, driver.get_current_stream
                 self._direct[variant] = binary.run, binary, device(), device, stream, triton.knobs.runtime
+
+
+def _typed(value: Any, inside: bool = False) -> Any:
+    """Older versions of Triton can hand a tuple on to another function only if its items are marked as constants."""
+    if TRITON >= (3, 8) or INTERPRETED:
+        return value
+    if isinstance(value, tuple):
+        return tuple(_typed(item, True) for item in value)
+    return tl.constexpr(value) if inside else value
 
 
 def _watched(knobs: Any) -> bool:

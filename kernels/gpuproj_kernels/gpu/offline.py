@@ -126,7 +126,9 @@ def compiling_for(architecture: str) -> Iterator[list[Compiled]]:
 def problems(binary: Compiled, architecture: str) -> list[str]:
     """What a binary does that no kernel here should. Older cards than sm_80 need only be able to run it."""
     # A sketch reads rolled runs, and the direct gather and an adjoint's first pass read scattered values.
-    scattered = binary.name in ("sketch_segments", "gather_direct") or "input_slots" in binary.pointers
+    scattered = (
+        binary.name in ("sketch_segments", "gather_direct", "mix_and_transform") or "input_slots" in binary.pointers
+    )
     aligned = int(binary.constants.get("ALIGN", 0)) * getattr(torch, binary.dtype).itemsize == 16
     faults = {"multiplies in TF32": binary.tf32, "uses atomics": binary.atomics}
     device = ARCHITECTURES[architecture]

@@ -9,7 +9,7 @@ import torch
 
 from gpuproj_kernels.gpu import passes
 from gpuproj_kernels.gpu.cards import Device
-from gpuproj_kernels.gpu.views import LANE_BITS, log2
+from gpuproj_kernels.gpu.views import LANE_BITS, Tiling, log2
 from gpuproj_kernels.structures import FOLD, TRANSFORM, Product, Rotation, host
 
 PLAIN_TILES_HELD = 4  # in plain Triton, head, tail, marks and slots together need the registers of this many heads
@@ -22,10 +22,13 @@ def cycles(matrix: Rotation, dtype: torch.dtype, device: Device) -> float:
     return device.cycles(dtype, shared=values * (8 * exchanges + 3), additions=values * (stages + 1), others=6 * values)
 
 
+def tilings(matrix: Rotation, dtype: torch.dtype, device: Device) -> list[Tiling]:
+    held = 1 + (matrix.width > matrix.head or matrix.transposed) if device.explicit(dtype) else PLAIN_TILES_HELD
+    return passes.tilings(matrix.head, dtype, device, held)
+
+
 def prepare(matrix: Rotation, dtype: torch.dtype, device: Device) -> Product:
-    negative, tail = host(matrix.signs) < 0, matrix.width > matrix.head
+    negative = host(matrix.signs) < 0
     if matrix.transposed:
         negative[np.array([row for step, row in matrix.steps if step == FOLD], int)] ^= True
-    held = 1 + (tail or matrix.transposed) if device.explicit(dtype) else PLAIN_TILES_HELD
-    groups = passes.tilings(matrix.head, dtype, device, held)
-    return passes.prepare(matrix, matrix.steps, negative, groups, dtype, device)
+    return passes.prepare(matrix, matrix.steps, negative, tilings(matrix, dtype, device), dtype, device)

@@ -19,7 +19,7 @@ from gpuproj_kernels.gpu.cards import Device, describe
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_type
 from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, blocked, filled, line
 from gpuproj_kernels.reference import sketch as definition
-from gpuproj_kernels.structures import Sketch, ceil_div, next_power_of_two
+from gpuproj_kernels.structures import Piece, Sketch, ceil_div, next_power_of_two, piece_table
 
 GROUP, GOLDEN, MIX0, MIX1 = map(tl.constexpr, (definition.GROUP, definition.GOLDEN, *definition.MIX))
 CHUNKS = tl.constexpr(4)  # loaded together, so that a thread has 32 loads in flight
@@ -43,43 +43,35 @@ def _sign(signs: Tile, bit: Size) -> Tile:
     return (signs << 31 - tl.cast(bit, tl.uint32) & 0x80000000 | 0x3F800000).to(tl.float32, bitcast=True)
 
 
-@Kernel
-def sketch_segments(
-    x: Pointer,
-    y: Pointer,
-    rows: tl.int64,
-    stride: tl.int64,
-    position: tl.int64,
-    count: tl.int64,
-    segments: tl.int64,
-    key: tl.int64,
-    OUTPUTS: tl.constexpr,
-    BANDS: tl.constexpr,
-    BLOCK: tl.constexpr,
-    LAYOUT: tl.constexpr,
+@triton.jit
+def _added(
+    total: Tile,
+    source: Pointer,
+    position: Size,
+    count: Size,
+    key: Size,
+    segment: Size,
+    segments: Size,
+    band: Size,
+    first: Size,
+    length: Size,
+    place: Tile,
     REAL: tl.constexpr,
-    ALIGN: tl.constexpr,
-) -> None:
-    """y is ``(segments, rows, OUTPUTS)`` in fp64."""
-    BLOCKS: tl.constexpr = ((OUTPUTS + BANDS - 1) // BANDS + BLOCK - 1) // BLOCK
-    program = tl.program_id(0)
-    band, task = (program // BLOCKS % BANDS).to(tl.int64), (program // (BLOCKS * BANDS)).to(tl.int64)
-    first = band * OUTPUTS // BANDS
-    length = (band + 1) * OUTPUTS // BANDS - first
-    output, size = program % BLOCKS * BLOCK + line(BLOCK, 0, 1, LAYOUT), length.to(tl.uint32)
-    place = tl.minimum(output.to(tl.uint32), size - 1)  # lanes past the band repeat its last output
+    LAYOUT: tl.constexpr,
+) -> Tile:
+    """``total`` with one segment of one row added. The band has ``length`` outputs from ``first``."""
     key = tl.cast(key, tl.int64)
     key_low, key_high = key.to(tl.uint32), (key >> 32).to(tl.uint32)
     # Chunks are taken 32 at a time, which is one word of signs.
     begin = position // (32 * length)
-    words, segment = (position + count - 1) // (32 * length) + 1 - begin, task // rows
+    words = (position + count - 1) // (32 * length) + 1 - begin
     start, stop = begin + words * segment // segments, begin + words * (segment + 1) // segments
-    source, total = x + task % rows * stride * ALIGN, filled([BLOCK], 0, tl.float64, LAYOUT)
+    size = length.to(tl.uint32)
     for group in range(start // 4, (stop + 3) // 4):
         low, high, zero = tl.cast(group, tl.uint32), tl.cast(group >> 32, tl.uint32), place * 0
         base, _, _, _ = philox_impl(band.to(tl.uint32), low, high, tl.cast(1, tl.uint32), key_low, key_high)
         a, b, c, d = philox_impl(first.to(tl.uint32) + place, zero + low, zero + high, zero, key_low, key_high)
-        sums = filled([BLOCK], 0, REAL, LAYOUT)
+        sums = filled(total.shape, 0, REAL, LAYOUT)
         for word in range(tl.maximum(start, group * 4), tl.minimum(stop, group * 4 + 4)):
             quarter, origin = tl.cast(word % 4, tl.int32), word * 32 * length - position
             signs = tl.where(quarter < 2, tl.where(quarter == 0, a, b), tl.where(quarter == 2, c, d))
@@ -98,26 +90,80 @@ def sketch_segments(
                     ends = tl.load(source + where, (where >= 0) & (where < count), 0.0).to(REAL)
                     sums += ends * _sign(signs, edge)
         total += sums.to(tl.float64)
+    return total
+
+
+@Kernel
+def sketch_segments(
+    x: Pointer,
+    y: Pointer,
+    rows: tl.int64,
+    stride: tl.int64,
+    position: tl.int64,
+    count: tl.int64,
+    segments: tl.int64,
+    key: tl.int64,
+    pieces: Pointer,
+    OUTPUTS: tl.constexpr,
+    BANDS: tl.constexpr,
+    BLOCK: tl.constexpr,
+    LAYOUT: tl.constexpr,
+    REAL: tl.constexpr,
+    ALIGN: tl.constexpr,
+) -> None:
+    """y is ``(segments, rows, OUTPUTS)`` in fp64. With a ``piece_table``, segments share out its ``count`` pieces."""
+    BLOCKS: tl.constexpr = ((OUTPUTS + BANDS - 1) // BANDS + BLOCK - 1) // BLOCK
+    program = tl.program_id(0)
+    band, task = (program // BLOCKS % BANDS).to(tl.int64), (program // (BLOCKS * BANDS)).to(tl.int64)
+    first = band * OUTPUTS // BANDS
+    length = (band + 1) * OUTPUTS // BANDS - first
+    output, size = program % BLOCKS * BLOCK + line(BLOCK, 0, 1, LAYOUT), length.to(tl.uint32)
+    place = tl.minimum(output.to(tl.uint32), size - 1)  # lanes past the band repeat its last output
+    total, segment, row = filled([BLOCK], 0, tl.float64, LAYOUT), task // rows, task % rows
+    if pieces is None:
+        source = x + row * stride * ALIGN
+        total = _added(total, source, position, count, key, segment, segments, band, first, length, place, REAL, LAYOUT)
+    else:
+        for index in range(segment, count, segments):
+            piece = pieces + 5 * index
+            source, own, values = x + tl.load(piece) + row * tl.load(piece + 1), tl.load(piece + 2), tl.load(piece + 3)
+            total = _added(
+                total, source, own, values, tl.load(piece + 4), 0, 1, band, first, length, place, REAL, LAYOUT
+            )
     tl.store(y + task * OUTPUTS + first + output, total * tl.sqrt(length.to(tl.float64) / OUTPUTS), output < length)
 
 
 @functools.lru_cache(64)
-def _launch(outputs: int, bands: int, dtype: torch.dtype, device: Device, place: torch.device) -> tuple[Launch, int]:
+def _launch(
+    outputs: int, bands: int, dtype: torch.dtype, device: Device, place: torch.device, tabled: bool
+) -> tuple[Launch, int]:
     """The launch, and its programs for one segment of one row."""
     band = ceil_div(outputs, bands)
     block = min(WIDEST_BLOCK, max(16, next_power_of_two(band)))
     sizes = {"OUTPUTS": outputs, "BANDS": bands, "BLOCK": block, "REAL": real_type(dtype)}
     layout = blocked([1], [32], [1], [0]) if device.gluon else None
-    launch = Launch(sketch_segments, device, device.gluon, 32, RESIDENT, LAYOUT=layout, **sizes)
+    launch = Launch(sketch_segments, device, device.gluon, 32, 1 if tabled else RESIDENT, LAYOUT=layout, **sizes)
     return launch, bands * ceil_div(band, block)
 
 
 def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
     """As ``reference.add_sketch``, for an fp64 ``total``."""
     device, (rows, count) = describe(x.device), x.shape
-    launch, programs = _launch(sketch.outputs, sketch.bands, x.dtype, device, x.device)
+    launch, programs = _launch(sketch.outputs, sketch.bands, x.dtype, device, x.device, False)
     groups = ceil_div(count, ceil_div(sketch.outputs, sketch.bands) * GROUP.value)
     segments = min(ceil_div(PROGRAMS_PER_PROCESSOR * device.processors, rows * programs), groups)
     partials = total.new_empty(segments, rows, sketch.outputs)
-    launch(rows * programs * segments, x, partials, position, count, segments, sketch.signed_key)
+    launch(rows * programs * segments, x, partials, position, count, segments, sketch.signed_key, None)
     total += partials.sum(0) if segments > 1 else partials[0]
+
+
+def add_sketches(pieces: list[Piece], total: Tensor) -> None:
+    """As ``reference.add_sketches``, in one launch."""
+    (sketch, x, _), table = pieces[0], torch.from_numpy(piece_table(pieces))
+    device, rows = describe(x.device), len(x)
+    table = table.pin_memory().to(x.device, non_blocking=True) if x.is_cuda else table
+    launch, programs = _launch(sketch.outputs, sketch.bands, x.dtype, device, x.device, True)
+    segments = min(ceil_div(PROGRAMS_PER_PROCESSOR * device.processors, rows * programs), len(pieces))
+    partials = total.new_empty(segments, rows, sketch.outputs)
+    launch(rows * programs * segments, x, partials, 0, len(pieces), segments, 0, table)
+    total += partials.sum(0)

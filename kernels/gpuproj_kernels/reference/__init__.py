@@ -3,19 +3,20 @@
 import torch
 from torch import Tensor
 
-from gpuproj_kernels.reference import bits, dense, gather, hadamard, rotation
+from gpuproj_kernels.reference import bits, dense, factored, gather, hadamard, rotation
 from gpuproj_kernels.reference.blocks import BLOCK_ELEMENTS, sum_dtype
 from gpuproj_kernels.reference.columns import columns_of
-from gpuproj_kernels.reference.sketch import add_sketch
+from gpuproj_kernels.reference.sketch import add_sketch, add_sketches
 from gpuproj_kernels.reference.sparse import prepare_sparse
-from gpuproj_kernels.structures import BitMatrix, Dense, Hadamard, Matrix, Product, Rotation, SignedLists
+from gpuproj_kernels.structures import BitMatrix, Dense, Factored, Hadamard, Matrix, Product, Rotation, SignedLists
 
-__all__ = ["add_sketch", "kernels", "prepare", "prepare_sparse", "sum_dtype", "to_dense"]
+__all__ = ["add_sketch", "add_sketches", "kernels", "prepare", "prepare_sparse", "sum_dtype", "to_dense"]
 
 _KERNELS = {
     SignedLists: ("gather", gather),
     BitMatrix: ("bits", bits),
     Hadamard: ("hadamard", hadamard),
+    Factored: ("factored", factored),
     Rotation: ("rotation", rotation),
     Dense: ("dense", dense),
 }

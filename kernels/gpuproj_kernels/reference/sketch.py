@@ -11,13 +11,14 @@ Values of one chunk never meet and others meet with probability 1/B, so with the
 squared norm is at most Gaussian's 2/outputs, also when the bands differ in size.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from gpuproj_kernels.reference.blocks import BLOCK_ELEMENTS
-from gpuproj_kernels.structures import Sketch
+from gpuproj_kernels.structures import Piece, Sketch
 
 GROUP = 128  # chunks for which one Philox block holds an output's signs
 GOLDEN = 0x9E3779B9
@@ -45,23 +46,44 @@ def _mix(word: Tensor) -> Tensor:
     return word ^ word >> 16
 
 
-def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
-    """Add to ``total`` ``(rows, outputs)`` the sketch of ``x``, whose first column is input number ``position``."""
-    rows, count = x.shape
+def _terms(
+    sketch: Sketch, rows: int, position: int, count: int, device: torch.device
+) -> Iterator[tuple[slice, Tensor, Tensor, float]]:
+    """A band's outputs; for some chunks, the column that lands on each and its sign, or 0 for none; the weight."""
     for band, (first, last) in enumerate(pairwise(sketch.band_edges())):
         size = last - first
-        outputs = torch.arange(first, last, device=x.device)
+        outputs = torch.arange(first, last, device=device)
         step = max(1, BLOCK_ELEMENTS // 8 // (rows * size))
         end = (position + count - 1) // size + 1
         for start in range(position // size, end, step):
             stop = min(start + step, end)
-            chunks = torch.arange(start, stop, device=x.device)
-            groups = torch.arange(start // GROUP, (stop - 1) // GROUP + 1, device=x.device)
+            chunks = torch.arange(start, stop, device=device)
+            groups = torch.arange(start // GROUP, (stop - 1) // GROUP + 1, device=device)
             group, t = chunks // GROUP - start // GROUP, chunks % GROUP
             bases = philox(sketch.key, groups.new_tensor(band), groups, 1)[0]
             rolls = size * _mix(bases[group] + t * GOLDEN & WORD) >> 32
             words = philox(sketch.key, outputs, groups[:, None], 0)[t // 32, group]
             signs = 1 - 2 * (words >> t[:, None] % 32 & 1)
             sources = chunks[:, None] * size + (outputs - first - rolls[:, None]) % size - position
-            values = torch.where((sources >= 0) & (sources < count), x[:, sources.clamp(0, count - 1)], 0)
-            total[:, first:last] += (values.to(total.dtype) * signs).sum(1) * (size / sketch.outputs) ** 0.5
+            present = (sources >= 0) & (sources < count)
+            yield slice(first, last), sources.clamp(0, count - 1), signs * present, (size / sketch.outputs) ** 0.5
+
+
+def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
+    """Add to ``total`` ``(rows, outputs)`` the sketch of ``x``, whose first column is input number ``position``."""
+    for band, sources, signs, weight in _terms(sketch, len(x), position, x.shape[1], x.device):
+        total[:, band] += (torch.where(signs != 0, x[:, sources], 0).to(total.dtype) * signs).sum(1) * weight
+
+
+def add_sketches(pieces: list[Piece], total: Tensor) -> None:
+    """Many short pieces of one dtype, whose sketches differ in their keys alone."""
+    for piece in pieces:
+        add_sketch(*piece, total)
+
+
+def transposed(sketch: Sketch, y: Tensor, count: int) -> Tensor:
+    """``y @ A``, for the first ``count`` inputs. Within a band no input lands twice."""
+    x = y[:, :1].expand(-1, count) * 0 if count else y[:, :0]
+    for band, sources, signs, weight in _terms(sketch, max(1, len(y)), 0, count, y.device) if count else ():
+        x.index_add_(1, sources.flatten(), (y[:, None, band] * signs).flatten(1) * weight)
+    return x

@@ -1,29 +1,24 @@
 """A scikit-learn transformer over any gpuproj method."""
 
-import numbers
 import warnings
 from typing import Any, Self
 
 import numpy as np
 import torch
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpuproj import theory
 from gpuproj.checks import arguments
 from gpuproj.io.arrays import as_tensor, checked
 from gpuproj.projections import DEFAULT_METHOD, make
-
-arguments.extra("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
-from sklearn.utils import check_array, check_random_state  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
-
-__all__ = ["RandomProjection"]
+from gpuproj.sklearn.layered import HasLayer, seed_from
 
 _INPUT = {"accept_sparse": "csr", "dtype": [np.float64, np.float32, np.float16]}
 
 
-class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class RandomProjection(HasLayer, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Reduce the number of features by a random projection.
 
     Parameters
@@ -92,13 +87,11 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
             if self.n_components == "auto"
             else arguments.integer("n_components", self.n_components)
         )
-        seed = self.random_state
-        if not isinstance(seed, numbers.Integral):
-            seed = check_random_state(seed).randint(arguments.MAX_SEED, dtype=np.int64)
+        seed = seed_from(self.random_state)
         given = {name: getattr(self, name) for name in ("k", "c", "p", "s", "density", "center")}
         params = {name: value for name, value in given.items() if value is not None}
         try:
-            self.layer_ = make(self.method, d, m, seed=int(seed), device=self.device, **params)
+            self.layer_ = make(self.method, d, m, seed=seed, device=self.device, **params)
         except ValueError as error:
             raise ValueError(f"cannot project n_features={d} to n_components={m}: {error}") from None
         self.n_components_ = self._n_features_out = m

@@ -1,0 +1,107 @@
+"""A small matrix written out in fp32, for shapes at which its structure costs more than multiplying does.
+
+Each part owns whole tiles of ROWS rows, and keeps ROWS × PANEL sums in registers. Unlike BLAS's, its bits do not depend
+on the number of threads. The table is never saved. Bound by multiply-adds.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpuproj_kernels import reference
+from gpuproj_kernels.cpu.launch import Launcher
+from gpuproj_kernels.cpu.simd import (
+    I64,
+    LANES,
+    REGISTER,
+    Code,
+    Plan,
+    Pointer,
+    at,
+    emits,
+    load,
+    nothing,
+    pointer,
+    prefetch,
+    splat,
+    store,
+    store_up_to,
+)
+from gpuproj_kernels.layouts import aligned, padded
+from gpuproj_kernels.structures import Matrix, Product, ceil_div, host
+
+MOST_ENTRIES, MOST_INPUTS = 1 << 19, 1 << 12  # 2 MB, and sums short enough for fp32
+ROWS, PANEL = 6, 16 if REGISTER < LANES else 64  # sums that fill three quarters of the registers
+RUN = 128  # terms added one after another: equal terms all round the same way
+
+
+def serves(matrix: Matrix, dtype: torch.dtype) -> bool:
+    return dtype == torch.float32 and matrix.inputs <= MOST_INPUTS and matrix.inputs * matrix.outputs <= MOST_ENTRIES
+
+
+def cycles(matrix: Matrix, rows: int) -> float:
+    """The rough cost of up to 16 rows, at two multiply-adds in a cycle."""
+    return max(rows, ROWS) * ceil_div(matrix.outputs, LANES) * (LANES * matrix.inputs / (1.6 * REGISTER) + 20)
+
+
+def prepare(matrix: Matrix, dtype: torch.dtype) -> Product:
+    d, m = matrix.inputs, matrix.outputs
+    table = padded(host(reference.to_dense(matrix, torch.float32)).T, LANES)
+    table = np.concatenate([table[:, start : start + PANEL].ravel() for start in range(0, m, PANEL)])
+    launcher = Launcher(derived_tiles, dtype, 4 * ROWS * PANEL, inputs=d, outputs=m, table=aligned(table, "f4"))
+    cost = cycles(matrix, LANES) / LANES
+    return lambda x: launcher.multiply(x, m, ceil_div(x.shape[0], ROWS), x.shape[0] * cost)
+
+
+def _run_of(vectors: int) -> Any:
+    """An intrinsic that adds ``count`` inputs to ROWS × ``vectors`` vectors. A short tile repeats its first row."""
+
+    @emits(nothing)
+    def add_run(code: Code, totals: Any, x: Any, stride: Any, rows: Any, table: Any, count: Any) -> None:
+        b, zero = code.b, code.read(totals).type(None)
+        sources = [
+            code.at(x, b.mul(stride, b.select(b.icmp_signed("<", I64(r), rows), I64(r), I64(0)))) for r in range(ROWS)
+        ]
+        sums = [[code.variable(zero) for _ in range(vectors)] for _ in sources]
+        with code.loop(count) as i:
+            entries = [code.read(code.at(table, b.mul(i, I64(vectors * LANES))), j * LANES) for j in range(vectors)]
+            for source, own in zip(sources, sums, strict=True):
+                value = code.splat(b.load(code.at(source, i)))
+                for entry, total in zip(entries, own, strict=True):
+                    b.store(code.multiply_add(value, entry, b.load(total)), total)
+        for row, own in enumerate(sums):
+            for place, total in zip(range(row * PANEL, (row + 1) * PANEL, LANES), own, strict=False):
+                code.write(totals, place, b.fadd(code.read(totals, place), b.load(total)))
+
+    return add_run
+
+
+_one, _two, _three, _four = (_run_of(min(vectors, PANEL // LANES)) for vectors in (1, 2, 3, 4))
+
+
+def derived_tiles(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
+    d, m, totals, tiles = plan.inputs, plan.outputs, pointer(scratch, np.float32), (n + ROWS - 1) // ROWS
+    for first in range(ROWS * (tiles * part // parts), ROWS * (tiles * (part + 1) // parts), ROWS):
+        rows = min(ROWS, n - first)
+        for output in range(0, m, PANEL):
+            vectors = (min(PANEL, m - output) + LANES - 1) // LANES
+            for place in range(0, ROWS * PANEL, LANES):
+                store(totals, place, splat(x, 0))
+            for i in range(0, d, RUN):
+                for row in range(output // PANEL, ROWS, (m + PANEL - 1) // PANEL):
+                    for j in range(i, i + RUN, LANES):
+                        prefetch(x, (first + ROWS + row) * stride + j)
+                table = at(pointer(plan.table, np.float32), output * d + i * vectors * LANES)
+                source, count = at(x, first * stride + i), min(RUN, d - i)
+                if vectors == 1:
+                    _one(totals, source, stride, rows, table, count)
+                elif vectors == 2:
+                    _two(totals, source, stride, rows, table, count)
+                elif vectors == 3:
+                    _three(totals, source, stride, rows, table, count)
+                else:
+                    _four(totals, source, stride, rows, table, count)
+            for row in range(rows):
+                for j in range(0, vectors * LANES, LANES):
+                    store_up_to(at(y, (first + row) * m), output + j, load(totals, row * PANEL + j), m)

@@ -1,0 +1,69 @@
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import gpuproj
+from gpuproj import cli
+
+RANDOM = np.random.default_rng(0)
+X = (RANDOM.normal(size=(600, 64)) * np.linspace(2, 0.2, 64) + 3).astype(np.float32)
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("in.npy", X)
+    np.save("queries.npy", X[:5])
+
+
+def run(command):
+    return cli.run([*command.split(), "--device=cpu"])
+
+
+@pytest.mark.parametrize(
+    ("target", "flags"),
+    [("c.npy", "--bits 2"), ("c.safetensors", "--code sign"), ("c.parquet", "--bits 4 --dim 48 --normalize")],
+)
+def test_project_then_search(target, flags):
+    assert run(f"project in.npy {target} {flags}") == run(f"search {target} queries.npy out.csv --k 3") == 0
+    coder, found = gpuproj.load(f"{target}.quantizer.safetensors"), pd.read_csv("out.csv")
+    scores, rows = coder.search(torch.tensor(X[:5]), coder(torch.tensor(X)), 3)
+    assert found.row[::3].tolist() == rows[:, 0].tolist() == [0, 1, 2, 3, 4]
+    assert np.allclose(found.score, scores.ravel(), atol=1e-4)
+    assert "normalize" in flags or np.allclose(coder.center, X.mean(0), atol=1e-4)
+
+
+def test_a_saved_quantizer_serves_again_and_another_is_refused(capsys):
+    assert run("project in.npy a.parquet --bits 2 --save-operator q") == run("project in.npy b.npy --operator q") == 0
+    assert np.array_equal(np.stack(pd.read_parquet("a.parquet").embedding), np.load("b.npy"))
+    assert run("search b.npy queries.npy rows.npy") == run("audit in.npy --operator q") == 0
+    assert "trellis, 2 bits, 24 bytes" in capsys.readouterr().out
+    assert np.load("rows.npy").shape == (5, 10)
+    assert run("project in.npy c.npy --bits 2 --seed 1 --save-operator other") == 0
+    np.save("bad.npy", np.r_[X, X[:1] * np.nan])
+    for command, message in {
+        "search a.parquet queries.npy": "--operator",
+        "search a.parquet queries.npy --operator other": "another quantizer",
+        "search b.npy queries.npy queries.npy --force": "never overwritten",
+        "project in.npy d.csv --bits 2": "codes are bytes",
+        "project bad.npy d.npy --bits 2": "row 600",
+        "project bad.npy d.npy --code sign": "row 600",
+    }.items():
+        assert run(command) == 1
+        assert message in capsys.readouterr().err
+    assert not [name for name in os.listdir() if name.startswith("d.")]
+
+
+def test_plans(capsys):
+    low, high = (gpuproj.plan(X, recall=recall, codes=True) for recall in (0.3, 0.9))
+    assert (low.bits, low.out_features < 64, high.bits > 1, high.meets) == (1, True, True, True)
+    x = torch.tensor(X)
+    coder = high.make(seed=5, center=x.mean(0))
+    found, truth = coder.search(x, coder(x), 11)[1], torch.cdist(x, x).topk(11, largest=False).indices
+    assert 0.9 <= (found[:, None] == truth[:, 1:, None]).any(2).float().mean() < 0.98
+    assert "Codes need" in gpuproj.plan(X, recall=0.5).notes[-1]
+    assert cli.run(["plan", "in.npy", "--recall=0.9", "--codes"]) == 0
+    assert high.advice in capsys.readouterr().out
