@@ -32,7 +32,6 @@ def test_adjoint_and_half_precision(record: Recorder, method: str) -> None:
     record.note(method, "adjoint / forward, less allocation", timings["forward"].speedup_over(adjoint))
     for name in ("fp16", "bf16"):
         record.note(method, f"{name} / fp32", timings["forward"].speedup_over(timings[name]))
-    limit = 2.5 if method == "ksparse" else None
     record.note(method, "forward / reading x", timings["read"].speedup_over(timings["forward"]))
 
 

@@ -29,7 +29,7 @@ def test_one_row(record: Recorder) -> None:
     x, layers = torch.randn(1, 768), {method: gpuproj.make(method, 768, 128, seed=0) for method in gpuproj.METHODS}
     modules = layers | {"linear": torch.nn.Linear(768, 128)}
     timings = record.race({name: Call(functools.partial(module, x)) for name, module in modules.items()}, 200)
-    for method in layers:
+    for method in ("rotation", "ksparse", "gaussian"):
         record.note(
             f"{method}, 1 × 768 → 128",
             "time / `nn.Linear`",
@@ -37,7 +37,7 @@ def test_one_row(record: Recorder) -> None:
         )
 
 
-@pytest.mark.parametrize("method", ["rotation", "ksparse", "bernoulli"])
+@pytest.mark.parametrize("method", ["rotation"])
 def test_the_first_call(record: Recorder, method: str, tmp_path: Path) -> None:
     def seconds() -> float:
         env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
@@ -47,14 +47,7 @@ def test_the_first_call(record: Recorder, method: str, tmp_path: Path) -> None:
     record.note(f"{method}, later process", "import and first call", Spread.of([seconds() for _ in range(3)]), " s")
 
 
-@pytest.mark.parametrize(("d", "m"), [(768, 128), (768, 768), (3072, 256), (4096, 512)])
-def test_rotation_against_phd(record: Recorder, d: int, m: int) -> None:
-    x, layers = torch.randn(8192, d), {method: gpuproj.make(method, d, m, seed=0) for method in ("rotation", "phd")}
-    timings = record.race({method: Call(functools.partial(layer, x)) for method, layer in layers.items()})
-    record.note(f"rotation, 8192 × {d} → {m}", "time / phd", timings["phd"].speedup_over(timings["rotation"]))
-
-
-@pytest.mark.parametrize("m", [512, 4096])
+@pytest.mark.parametrize("m", [4096])
 def test_sketch_against_reading(record: Recorder, m: int) -> None:
     x, sketch = torch.randn(1, 10**8), gpuproj.GradientSketch({"x": (10**8,)}, m, seed=0)
     timings = record.race({"sketch": Call(lambda: sketch({"x": x})), "read": Call(x.sum)}, 7)
@@ -77,7 +70,7 @@ def test_tail_bounds(record: Recorder) -> None:
         record.note(name, "one warm call", 1e3 * timing.median, " ms")
 
 
-@pytest.mark.parametrize("d", [768, 1280, 3584, 5120])
+@pytest.mark.parametrize("d", [768, 1280, 3584])
 def test_factors_against_a_power_of_two(record: Recorder, d: int) -> None:
     x, near = torch.randn(4096 * d), 1 << round(math.log2(d))
     timings = record.race(

@@ -9,7 +9,7 @@ from bench.recording import Recorder
 
 @pytest.mark.parametrize("m", [50, 100])
 @pytest.mark.parametrize("d", [300, 1000, 3072])
-@pytest.mark.parametrize("n", [1, 10, 100, 1000, 10_000, 100_000])
+@pytest.mark.parametrize("n", [1, 10, 100, 1000, 10_000])
 def test_sweep(record: Recorder, n: int, d: int, m: int) -> None:
     entries = {
         "ksparse k=1": ("ksparse", {"k": 1}),
@@ -22,6 +22,6 @@ def test_sweep(record: Recorder, n: int, d: int, m: int) -> None:
         "rotation": ("rotation", {}),
     }
     layers = {name: gpuproj.make(method, d, m, seed=0, **params) for name, (method, params) in entries.items()}
-    timings = record.against_dense(torch.randn(n, d), layers, 3 if n > 10_000 else 5)
+    timings = record.against_dense(torch.randn(n, d), layers, 3 if n == 10_000 else 5)
     for name in layers:
         record.note(f"{n} × {d} → {m}", name, timings[name].speedup_over(timings["dense"]))

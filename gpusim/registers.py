@@ -19,7 +19,7 @@ COMPARE = {
     "ge": np.greater_equal,
 }
 COMPARE |= {"lo": np.less, "ls": np.less_equal, "hi": np.greater, "hs": np.greater_equal}
-PLAIN = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "and": np.bitwise_and, "or": np.bitwise_or,
+PLAIN: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "and": np.bitwise_and, "or": np.bitwise_or,
          "xor": np.bitwise_xor, "not": np.invert, "neg": np.negative, "abs": np.abs, "min": np.fmin, "max": np.fmax,
          "sqrt": np.sqrt, "rcp": np.reciprocal, "rsqrt": lambda a: 1 / np.sqrt(a), "popc": np.bitwise_count,
          "copysign": lambda a, b: np.copysign(b, a)}  # fmt: skip
@@ -114,7 +114,9 @@ class Registers:
         (target, source), size = step.operands, width(step.types[0])
         if isinstance(source, list):
             part = size // len(source)
-            self.set(target, sum((self.bits(name) & U64(2**part - 1)) << i * part for i, name in enumerate(source)))
+            self.set(
+                target, np.sum([(self.bits(name) & U64(2**part - 1)) << i * part for i, name in enumerate(source)], 0)
+            )
         elif isinstance(target, list):
             part, bits = size // len(target), self.bits(source)
             for i, name in enumerate(target):
@@ -166,7 +168,7 @@ class Registers:
     def do_prmt(self, step: Instruction) -> None:
         if len(step.flags) > 1:
             raise NotImplementedError("prmt modes")
-        both, selector, result = self.pair(*step.operands[1:3]), self.bits(step.operands[3]), 0
+        both, selector, result = self.pair(*step.operands[1:3]), self.bits(step.operands[3]), 0 * self.thread
         for i in range(4):
             byte = both >> (selector >> 4 * i & 7) * 8 & 255
             result = result | np.where(selector >> 4 * i & 8, (byte >> 7) * 255, byte) << 8 * i

@@ -51,7 +51,8 @@ def check_tensor(x: Tensor) -> None:
     ):
         raise ValueError(f"the sparse input's offsets and values do not fit its shape, {tuple(x.shape)}")
     sides = [n // b for n, b in zip(x.shape[-2:], block, strict=True)]
-    _raise_first(_compressed(offsets, indices, values.shape[len(batch)], *sides[:: 1 if by_rows else -1]))
+    lines, size = sides if by_rows else sides[::-1]
+    _raise_first(_compressed(offsets, indices, values.shape[len(batch)], lines, size))
 
 
 def check_scipy(x: Any) -> None:

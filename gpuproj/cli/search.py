@@ -36,7 +36,8 @@ def search(
     force: Annotated[bool, Option("--force", help="Replace OUT if it exists.")] = False,
 ) -> None:
     """Find each query's nearest rows in a file of codes. Rows and queries count from 0."""
-    if operator is None and not (operator := quantizer_beside(codes)).exists() and codes.exists():
+    operator = operator or quantizer_beside(codes)
+    if not operator.exists() and codes.exists():
         raise FileNotFoundError(f"there is no {operator}; name the quantizer of {codes} with --operator")
     if not isinstance(coder := operator_file.load(operator, device=options.device_named(device)), Quantizer):
         raise ValueError(f"{operator} holds no quantizer; `gpuproj project --bits` saves one")

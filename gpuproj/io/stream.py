@@ -17,6 +17,7 @@ from gpuproj.io.outputs import Staged, check_not_read, check_target, output_dtyp
 from gpuproj.io.ranks import Ranks
 from gpuproj.io.source import ReadOptions, Source, listed
 from gpuproj.ops import backends
+from gpuproj.ops.linear import FLOATS
 from gpuproj.projections import Projection
 
 PathName = str | os.PathLike[str]
@@ -102,7 +103,7 @@ def project_file(
         raise ValueError("codes are bytes: write them to .npy, .safetensors or Parquet, and leave out --dtype")
     metadata = operator_file.describe(module) | {"operator_sha256": operator_file.checksum(module.checked_state())}
     metadata["normalized"] = str(coder.normalize if coder else normalize).lower()
-    save_operator = save_operator or (coder and codes.quantizer_beside(target))
+    save_operator = save_operator or (codes.quantizer_beside(target) if coder else None)
     operator = _operator_to_save(Path(save_operator), Path(source), target, force, metadata) if save_operator else None
     check_not_read([target, operator or target], data)
     if len({repr(value) for value in ranks.gather((metadata, data.rows, [file.size for file in data.files]))}) > 1:
@@ -176,12 +177,13 @@ def _summary(
 ) -> Summary:
     errors, quantiles = staged.distortions, {"50%": 0.5, "99%": 0.99, "max": 1.0}
     kept = [name or "(unnamed)" for name in data.columns.kept]
+    served = filter(None, map(layer.serving, FLOATS))
     return Summary(
         rows=staged.rows,
         in_features=layer.in_features,
         out_features=layer.out_features,
         layer=repr(layer),
-        backend=backends.resolve(backends.current(), layer.device)[0],
+        backend=next(served, backends.resolve(backends.current(), layer.device))[0],
         device=str(layer.device),
         seconds=seconds,
         flush_seconds=flush_seconds,

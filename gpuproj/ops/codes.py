@@ -36,7 +36,7 @@ def kernels(device: torch.device, call: Callable[[Any], T]) -> T:
 
 def as_records(codes: Any, device: torch.device) -> Tensor:
     if isinstance(codes, np.ndarray):
-        codes = torch.from_numpy(np.require(codes, requirements="CWE"))
+        codes = torch.from_numpy(np.require(np.asarray(codes), requirements=["C", "W"]))
     return codes.to(device).contiguous()
 
 

@@ -81,7 +81,7 @@ class SeededModule(nn.Module):
 
     def _recognise(self, found: Tensors) -> State:
         """Buffers that a loader never filled, or that averaging has rounded, are restored. Other damage is an error."""
-        tensors, known = states.snapshot(found), self._binding and self._binding.state
+        tensors, known = states.snapshot(found), self._binding.state if self._binding else None
         if state := states.equal_to(self._spec, tensors):
             return state
         if state := states.before_averaging(self._spec, tensors, known):

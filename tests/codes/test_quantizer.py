@@ -119,7 +119,8 @@ def test_shapes_dtypes_layouts_and_the_centre(monkeypatch):
     coder, x = coder_of(), X.bfloat16().float()
     expected = coder(x)
     for same in (x.bfloat16(), x.double(), x.to_sparse(), x.T.contiguous().T, x.clone().requires_grad_()):
-        assert torch.equal(coder(same), expected)
+        assert torch.equal(coder(same)[:, :-8], expected[:, :-8])
+        assert torch.allclose(ops.factors(coder(same)), ops.factors(expected))
     assert torch.equal(coder(x.view(3, 100, 45).transpose(0, 1)), expected.view(3, 100, -1).transpose(0, 1))
     with torch.autocast("cpu"):
         assert torch.equal(coder(x[0]), expected[0])

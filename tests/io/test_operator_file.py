@@ -36,8 +36,8 @@ def test_foreign_and_future_files(tmp_path):
     safetensors.torch.save_file(state, path)
     with pytest.raises(ValueError, match=r"not written by gpuproj\.save"):
         gpuproj.load(path)
-    safetensors.torch.save_file(state, path, {"format": "gpuproj", "format_version": json.dumps(2)})
-    with pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    safetensors.torch.save_file(state, path, {"format": "gpuproj", "format_version": json.dumps(3)})
+    with pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         gpuproj.load(path)
     torch.save(state, path)
     with pytest.raises(ValueError, match="not safetensors"):

@@ -102,7 +102,7 @@ def watch(monkeypatch):
     ],
 )
 def test_one_launch_moves_input_and_output_once(watch, method, d, m, params, kernel, adjoint):
-    rows = 32 if kernel == "matmul" else 4  # whole tiles, since a short one repeats its last row
+    rows = 64 if kernel == "matmul" else 4  # whole tiles, since a short one repeats its last row
     layer, x = gpuproj.make(method, d, m, seed=0, **params), torch.randn(rows, m if adjoint else d)
     with watch(replace(A100, processors=1), "gather" if kernel == "gather_sum" else "auto") as launches:
         y = layer.adjoint(x) if adjoint else layer(x)

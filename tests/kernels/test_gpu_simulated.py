@@ -27,8 +27,11 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("case", "dtype"), in_turn(CASES, DTYPES[1:] + DTYPES[:1]), ids=str)
-@pytest.mark.parametrize("architecture", ["sm_80", pytest.param("sm_90", marks=exhaustive)])
+ON_SM_80 = [pytest.param("sm_80", *pair.values, marks=pair.marks) for pair in in_turn(CASES, DTYPES[1:] + DTYPES[:1])]
+ON_SM_90 = [pytest.param("sm_90", case, DTYPES[(index + 2) % 3], marks=exhaustive) for index, case in enumerate(CASES)]
+
+
+@pytest.mark.parametrize(("architecture", "case", "dtype"), ON_SM_80 + ON_SM_90, ids=str)
 def test_products(compiler, architecture, case, dtype):
     changes, kernel, *rest, name = case
     if kernel == "derived_dense" and dtype == torch.float32:

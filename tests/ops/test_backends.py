@@ -41,10 +41,12 @@ def test_a_backend_that_cannot_load(monkeypatch):
     assert "gpuproj_kernels.cpu" in str(caught[0].message)
 
 
-@pytest.mark.parametrize(("broken", "served"), [(["auto"], "numba"), (["auto", "gather", "bits"], "torch")])
+@pytest.mark.parametrize(
+    ("broken", "served"), [(["auto"], "numba"), (["auto", "gather", "bits", "derived_dense"], "torch")]
+)
 def test_a_failure_stays_with_its_product(monkeypatch, caplog, broken, served):
     module, layer, x = backends.module("numba"), build("ksparse", seed=105 + len(broken)), torch.randn(3, 45)
-    prepare, (_, second) = module.prepare, layer.kernels("numba")
+    prepare, (_, second, _) = module.prepare, layer.kernels("numba")
 
     def failing(matrix, dtype, kernel):
         if matrix is layer.structure and kernel in broken:

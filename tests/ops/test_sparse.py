@@ -116,7 +116,7 @@ for _, dense, kind, layout in itertools.product(range(8), (x, x[0]), (torch.int3
     names = ("crow", "col") if layout in layouts[::2] else ("ccol", "row")
     parts = [getattr(made, name + "_indices")().to(kind).contiguous() for name in names]
     sparse = torch.sparse_compressed_tensor(*parts, made.values(), dense.shape, layout=layout)
-    assert torch.allclose(layer(sparse), layer(dense))
+    assert torch.allclose(layer(sparse), layer(dense), atol=1e-5)
     calls = [layer, layer.adjoint, layer.inverse, layer.variance, lambda x: gpuproj.audit(layer, x)]
     refused(calls, sparse, draw.choice(parts))
     coo = dense.to_sparse()

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 
 import gpuproj
-from gpuproj.planning.neighbors import _smallest
+from gpuproj.codes.scan import smallest
 
 
 def test_its_figures_match_a_direct_computation(tmp_path):
@@ -69,4 +69,4 @@ def test_duplicates_ties_and_very_few_rows():
 
 def test_the_quick_selection_is_topk():
     scores = torch.randn(50, 2000)
-    assert torch.equal(_smallest(scores, 10), scores.topk(10, largest=False).indices)
+    assert torch.equal(smallest(scores, 10), scores.topk(10, largest=False).indices)

@@ -36,7 +36,7 @@ from tests.support import build, python
         (lambda: build("phd")(torch.ones(45, dtype=torch.complex64)), TypeError, "complex64"),
         (lambda: build("phd")(torch.ones(45, device="meta")), ValueError, "meta.*cpu"),
         (lambda: build("phd").to_dense(torch.int32), TypeError, "dtype"),
-        (lambda: gpuproj.hadamard_transform(torch.ones(12)), ValueError, "power of two"),
+        (lambda: gpuproj.hadamard_transform(torch.ones(13)), ValueError, "power of two"),
     ],
 )
 def test_errors_name_the_cause(call, kind, message):

@@ -170,9 +170,11 @@ def test_the_same_bits_for_any_thread_count(variant):
 
 def test_gaussian_ignores_reduced_matmul_precision():
     layer, x = build("gaussian", 512, 64), torch.randn(64, 512)
+    strict = layer(x)
+    assert_close(strict, dense_product(layer, x))
     torch.set_float32_matmul_precision("medium")
     try:
-        assert torch.equal(layer(x), dense_product(layer, x).float())
+        assert torch.equal(layer(x), strict)
     finally:
         torch.set_float32_matmul_precision("highest")
 

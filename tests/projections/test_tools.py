@@ -133,3 +133,15 @@ def test_what_a_graph_captured_outlives_loads_and_resets(monkeypatch):
     gc.collect()
     assert torch.equal(compiled(X), build("ksparse", seed=92)(X))
     assert (matrix() is not None, len(recompiled)) == (True, 2)
+
+
+def test_compiled_code_follows_what_the_seed_reports(monkeypatch):
+    monkeypatch.setattr(operators, "COMPARED_BYTES", 0)  # as on a GPU
+    torch.compiler.reset()
+    layer, other = build("phd", seed=1), build("phd", seed=2)
+    compiled = torch.compile(layer, backend="eager", fullgraph=True)
+    compiled(X)
+    for mine, theirs in zip(layer.buffers(), other.buffers(), strict=True):
+        mine.data.copy_(theirs)
+    assert layer.seed == 2
+    assert torch.equal(compiled(X), other(X))

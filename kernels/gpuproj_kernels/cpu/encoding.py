@@ -104,7 +104,10 @@ def _forward(code: Code, u: Any, cells: Any, room: Any, m: Any, candidates: Any,
             best.append(b.select(turn, ways[1], ways[0]))
         for costs, half in ((low, 0), (high, 2)):
             b.store(
-                code.shuffle(*best, (lane % 2 * LANES + (lane & 12) + half + (lane >> 1 & 1) for lane in lanes)), costs
+                code.shuffle(
+                    best[0], best[1], (lane % 2 * LANES + (lane & 12) + half + (lane >> 1 & 1) for lane in lanes)
+                ),
+                costs,
             )
     code.write(final, 0, b.load(low))
     code.write(final, LANES, b.load(high))
@@ -124,7 +127,7 @@ def _scaled(z: Pointer, u: Pointer, m: int) -> float:
             store(u, i, load(z, i) * factor)
         store(u, whole, last * factor)
         return np.sqrt(squares)
-    squares = 0.0
+    squares = np.float64(0)
     for i in range(m):
         squares += np.float64(z[i]) ** 2
     for i in range(whole + LANES):

@@ -61,7 +61,11 @@ def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
     signs, steps = padded(host(matrix.signs), LANES), np.array(matrix.steps, np.int64)
     if matrix.transposed:
         signs[steps[steps[:, 0] == FOLD, 1]] *= -1
-    fields = row_fields(matrix, matrix.width) | {"width": matrix.width, "head": matrix.head, "signs": signs}
+    fields: dict[str, Any] = row_fields(matrix, matrix.width) | {
+        "width": matrix.width,
+        "head": matrix.head,
+        "signs": signs,
+    }
     scratch = (matrix.width + 2 * LANES) * real_bytes(dtype)
     if not matrix.transposed and FIRST_PASS <= matrix.head <= WIDEST_FUSED:
         weights = np.where(np.arange(len(signs)) == 2, HALF, matrix.head**-0.5)[:, None]  # the third row is the fold's

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from gpuproj.io.formats.text.dialect import Dialect
 from gpuproj.io.formats.text.lines import Lines
-from gpuproj.io.formats.text.records import SPACE, count_numbers, split_records
+from gpuproj.io.formats.text.records import SPACE, Record, count_numbers, split_records
 
 
 def _ordinary(number: int, text: str, dialect: Dialect) -> Any:
@@ -43,7 +43,7 @@ def read_chunks(lines: Lines, dialect: Dialect, skip_empty: bool) -> Iterator[An
         elif not lines.pending:
             return
         if chunk is None:
-            found, loaded = [], lines.loaded
+            found, loaded = list[Record](), lines.loaded
             while lines.pending and lines.pending[0][0] < dialect.first_line:
                 lines.pending.popleft()
             while lines.pending and lines.loaded == loaded and (record := next(records, None)):
