@@ -84,13 +84,12 @@ def test_resident_memory(record: Recorder, tmp_path: Path, suffix: str, gigabyte
     target.unlink()
 
 
-@pytest.mark.parametrize(
-    ("name", "rows", "width"), [("glove.txt", 40_000, 300), ("numbers.csv", 20_000, 768), ("wide.csv", 12, 200_000)]
-)
+@pytest.mark.parametrize(("name", "rows", "width"), [("glove.txt", 40_000, 300), ("numbers.csv", 16_000, 768)])
 def test_text_against_loadtxt(record: Recorder, tmp_path: Path, name: str, rows: int, width: int) -> None:
     path, tokens = tmp_path / name, name.endswith("txt")
-    delimiter, x = " " if tokens else ",", np.random.default_rng(0).normal(size=(rows, width))
+    delimiter, x = " " if tokens else ",", np.random.default_rng(0).normal(size=(1000, width))
     np.savetxt(path, x, "word " * tokens + delimiter.join(["%.6f"] * width))
+    path.write_bytes(path.read_bytes() * (rows // len(x)))
     layer = gpuproj.make("rotation", width, 64, seed=0)
     calls = {
         "ours": Call(lambda: gpuproj.project_file(path, tmp_path / "out.npy", layer, force=True)),

@@ -19,7 +19,8 @@ COMPARE = {
     "ge": np.greater_equal,
 }
 COMPARE |= {"lo": np.less, "ls": np.less_equal, "hi": np.greater, "hs": np.greater_equal}
-PLAIN: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "and": np.bitwise_and, "or": np.bitwise_or,
+PLAIN: dict[str, Any]
+PLAIN = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "and": np.bitwise_and, "or": np.bitwise_or,
          "xor": np.bitwise_xor, "not": np.invert, "neg": np.negative, "abs": np.abs, "min": np.fmin, "max": np.fmax,
          "sqrt": np.sqrt, "rcp": np.reciprocal, "rsqrt": lambda a: 1 / np.sqrt(a), "popc": np.bitwise_count,
          "copysign": lambda a, b: np.copysign(b, a)}  # fmt: skip

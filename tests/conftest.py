@@ -1,4 +1,6 @@
+import importlib.util
 import os
+from unittest import mock
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # parallel test workers would spin against each other
 
@@ -26,6 +28,22 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _quicker_interpreter():
+    """The interpreter patches ``tl`` at each launch, and again at each call of a helper, which takes most time."""
+    if os.environ.get("TRITON_INTERPRET") != "1" or importlib.util.find_spec("triton") is None:
+        yield
+        return
+    from triton.runtime.interpreter import InterpretedFunction
+
+    def call(function, *arguments, patching=InterpretedFunction.__call__, **options):
+        ours = function.fn.__module__.startswith("gpuproj_kernels")
+        return function.rewrite()(*arguments, **options) if ours else patching(function, *arguments, **options)
+
+    with mock.patch.object(InterpretedFunction, "__call__", call):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -46,7 +46,9 @@ STRUCTURES = [
     "gaussian",
 ]
 
-every_variant = pytest.mark.parametrize("variant", VARIANTS)
+every_variant = pytest.mark.parametrize(
+    "variant", [name if name in (*STRUCTURES, "fixed") else pytest.param(name, marks=exhaustive) for name in VARIANTS]
+)
 every_structure = pytest.mark.parametrize("variant", STRUCTURES)
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 every_dtype = pytest.mark.parametrize("dtype", DTYPES, ids=str)

@@ -11,7 +11,7 @@ from gpuproj import cli
 from gpuproj.benchmark import verification
 from gpuproj.ops import backends
 from gpuproj_kernels.cpu import hadamard
-from tests.support import assert_close, dense_product, python
+from tests.support import assert_close, dense_product, exhaustive, needs_interpreter, needs_triton, python
 
 X = np.random.default_rng(0).normal(size=(300, 64)).astype(np.float32)
 
@@ -125,7 +125,9 @@ def test_bench(run):
     assert Path("bench.png").exists()
 
 
-def test_doctor(run):
+@pytest.mark.parametrize("interpreted", ["0", pytest.param("1", marks=[exhaustive, needs_interpreter, needs_triton])])
+def test_doctor(run, interpreted, monkeypatch):
+    monkeypatch.setenv("TRITON_INTERPRET", interpreted)
     report = json.loads(run("doctor --dtype float32 --json"))
     assert report["devices"][0] == {"device": "cpu", "backend": "numba", "reason": "the default on cpu"}
     kernels = {(check["backend"], check["kernel"]) for check in report["checks"]}

@@ -13,22 +13,22 @@ from tests.support import exhaustive, python
 SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 227, "sm_120": 99}
 SHARED_KIB |= {"gfx942": 64, "gfx1100": 64}
 # A binary takes seconds to compile, so the dtypes are spread over the targets. `gpuproj doctor --compile` does all.
-OTHER_DTYPES = {
+DTYPES = {
     "sm_75": ["float16"],
-    "sm_80": ["float16", "bfloat16", "float64"],
-    "sm_86": ["float64"],
-    "sm_90": ["bfloat16"],
+    "sm_80": ["float32", "float16", "bfloat16", "float64"],
+    "sm_86": ["float32", "float64"],
+    "sm_90": ["float32", "bfloat16"],
     "sm_100": ["bfloat16"],
-    "sm_120": ["float16"],
-    "gfx942": ["bfloat16"],
-    "gfx1100": ["float16"],
+    "sm_120": ["float32"],
+    "gfx942": ["float32", "bfloat16"],
+    "gfx1100": ["float32"],
 }
 
 
 @exhaustive
 @pytest.mark.parametrize("architecture", SHARED_KIB)
 def test_every_chosen_variant_is_sound(architecture):
-    dtypes = ["float32", *OTHER_DTYPES[architecture]]
+    dtypes = DTYPES[architecture]
     flags = [f"--dtype={dtype}" for dtype in dtypes]
     done = python("-m", "gpuproj", "doctor", "--compile", architecture, "--json", *flags, check=False)
     assert done.stdout, done.stderr

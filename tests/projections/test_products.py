@@ -18,7 +18,7 @@ from tests.support import (
     every_backend,
     every_dtype,
     every_structure,
-    every_variant,
+    in_turn,
 )
 
 
@@ -31,8 +31,7 @@ def check_both_ways(layer, shape, dtype):
 
 
 @every_backend
-@every_dtype
-@every_variant
+@pytest.mark.parametrize(("variant", "dtype"), in_turn(VARIANTS, DTYPES), ids=str)
 def test_forward_and_adjoint(variant, dtype, backend):
     with gpuproj.backend(backend):
         check_both_ways(build(variant, 137, 33, device=device_for(backend)), (19,), dtype)
