@@ -1,5 +1,6 @@
 """``python -m bench.host`` times the host's share of a call through Triton, with the launch itself doing nothing."""
 
+import statistics
 import time
 from collections.abc import Callable
 from unittest import mock
@@ -20,8 +21,7 @@ def ratio(ours: Callable[[], object], theirs: Callable[[], object]) -> str:
             call()
         return time.thread_time() - start
 
-    mine, other = map(min, zip(*[(seconds(ours), seconds(theirs)) for _ in range(25)], strict=True))
-    return f"{mine / other:.1f}×"
+    return f"{statistics.median(seconds(ours) / seconds(theirs) for _ in range(41)):.1f}×"
 
 
 def row(method: str) -> list[str]:
