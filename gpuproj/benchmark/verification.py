@@ -1,6 +1,7 @@
 """The accuracy that is promised, and the cases with which ``gpuproj doctor`` checks every kernel on a machine."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -96,27 +97,33 @@ def _calls(case: Case, device: torch.device) -> Iterator[tuple[Projection, str, 
     yield layer, "adjoint", layer.adjoint, case.m
 
 
+def _judged(
+    measure: Callable[[], float], device: torch.device, backend: str, kernel: str, case: str, dtype: torch.dtype
+) -> dict[str, Any]:
+    """The record of one check, whose error ``measure`` gives. One that raises is a failure, not an exception."""
+    name, allowed = str(dtype).removeprefix("torch."), tolerance(dtype)
+    record = {"device": str(device), "backend": backend, "kernel": kernel, "case": case, "dtype": name}
+    try:
+        found = measure()
+    except Exception as failure:
+        return record | {"ok": False, "problem": backends.summary(failure)}
+    return record | {"ok": found <= allowed, "error": min(found, 1e300), "tolerance": allowed}
+
+
 def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = FLOATS) -> Iterator[dict[str, Any]]:
-    """Run every kernel of ``backend`` against the reference. A kernel that raises is a failure, not an exception."""
+    """Run every kernel of ``backend`` against the reference."""
     generator = torch.Generator().manual_seed(0)
 
     def outcome(
         name: str, kernel: str, function: Callable[[Tensor], Tensor], rows: int, width: int, dtype: torch.dtype
     ) -> dict[str, Any]:
         x = (torch.randn(rows, width, generator=generator) + 1).to(device, dtype)
-        record = {
-            "device": str(device),
-            "backend": backend,
-            "kernel": kernel,
-            "case": name,
-            "dtype": str(dtype).removeprefix("torch."),
-        }
-        try:
+
+        def measure() -> float:
             with ops.backend(backend, kernel=kernel if kernel in backends.KERNELS else "auto"):
-                found = error(function(x)[-CHECKED_ROWS:], reference(function, x[-CHECKED_ROWS:]))
-        except Exception as failure:
-            return record | {"ok": False, "problem": backends.summary(failure)}
-        return record | {"ok": found <= tolerance(dtype), "error": min(found, 1e300), "tolerance": tolerance(dtype)}
+                return error(function(x)[-CHECKED_ROWS:], reference(function, x[-CHECKED_ROWS:]))
+
+        return _judged(measure, device, backend, kernel, name, dtype)
 
     sketch = GradientSketch({"x": (3000,), "short": (300,)}, 50, seed=0)
     for dtype in dtypes:
@@ -134,43 +141,24 @@ def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = 
         yield outcome("gradient sketch 3 × 300 → 50", "sketch", lambda x: sketch({"short": x}), 3, 300, dtype)
         yield outcome("gradient sketch 3 × 3000 → 50", "sketch", lambda x: sketch({"x": x}), 3, 3000, dtype)
     for code, m in (("trellis", 50), ("scalar", 50), ("scalar", 64), ("sign", 64)):
-        yield _check_codes(backend, Quantizer(make("rotation", 64, m, seed=0, device=device), code=code), generator)
+        coder = Quantizer(make("rotation", 64, m, seed=0, device=device), code=code)
+        measure = functools.partial(_codes_error, backend, coder, torch.randn(9, 64, generator=generator).to(device))
+        yield _judged(measure, device, backend, "codes", coder.extra_repr(), torch.float32)
 
 
-def _check_codes(backend: str, coder: Quantizer, generator: torch.Generator) -> dict[str, Any]:
-    """By the median row, since in a few a value may lie on the boundary between two levels."""
-    x, allowed = torch.randn(9, coder.in_features, generator=generator).to(coder.layer.device), tolerance(torch.float32)
-    record = {
-        "device": str(x.device),
-        "backend": backend,
-        "kernel": "codes",
-        "case": coder.extra_repr(),
-        "dtype": "float32",
-    }
-    try:
-        with ops.backend(backend):
-            result = coder.decode(coder(x))
-        with ops.backend("torch"):
-            found = sorted(map(error, result, coder.decode(coder(x))))[len(x) // 2]
-    except Exception as failure:
-        return record | {"ok": False, "problem": backends.summary(failure)}
-    return record | {"ok": found <= allowed, "error": min(found, 1e300), "tolerance": allowed}
+def _codes_error(backend: str, coder: Quantizer, x: Tensor) -> float:
+    """That of the median row, since in a few a value may lie on the boundary between two levels."""
+    with ops.backend(backend):
+        result = coder.decode(coder(x))
+    with ops.backend("torch"):
+        return sorted(map(error, result, coder.decode(coder(x))))[len(x) // 2]
 
 
 def check_graphs(device: torch.device) -> Iterator[dict[str, Any]]:
     """Capture each structure's call in a CUDA graph, replace the layer's state, and replay on new input."""
     for method in ("ksparse", "bernoulli", "phd", "rotation", "gaussian"):
-        record = {"device": str(device), "backend": "auto", "kernel": "CUDA graph", "case": method, "dtype": "float32"}
-        try:
-            found = _replay_error(method, device)
-        except Exception as failure:
-            yield record | {"ok": False, "problem": backends.summary(failure)}
-        else:
-            yield record | {
-                "ok": found <= tolerance(torch.float32),
-                "error": min(found, 1e300),
-                "tolerance": tolerance(torch.float32),
-            }
+        measure = functools.partial(_replay_error, method, device)
+        yield _judged(measure, device, "auto", "CUDA graph", method, torch.float32)
 
 
 def _replay_error(method: str, device: torch.device) -> float:

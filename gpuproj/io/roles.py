@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuproj.io import cells as cell
-from gpuproj.io.source import ReadOptions, choose
+from gpuproj.io.source import ReadOptions, choose, listed
 
 _ID_NAME = re.compile(
     r"(?i:|#|unnamed: \d+|__index_level_\d+__|level_\d+"
@@ -121,7 +121,7 @@ def assign(path: Path, table: Table, options: ReadOptions, tokens: Sequence[int]
         features = _number_columns(table, sorted(set(range(count)) - kept - set(tokens)))
         _check_texts(table, kept, features, len(features))
     if not features:
-        names = ", ".join(map(repr, (table.names or [])[:40]))
+        names = listed((table.names or [])[:40])
         raise ValueError(
             f"it has no list column of numbers{f'; it holds {names}' * bool(names)}, and no columns of numbers"
         )

@@ -94,8 +94,9 @@ def bind(
         raise ValueError(f"the layer is on the meta device: {META_REMEDY}")
     graphs.refuse_during_capture(buffers[0].device)
     state = old.state if old is not None and old.state.equals(found) else recognise(found)
-    if "seed_value" in found and (of_op := _bindings.get((key[0], key[1] - 1, spec))) and of_op.state is not state:
-        _bindings.pop((key[0], key[1] - 1, spec), None)  # compiled code must not miss what the layer has noticed
+    op_key = buffers[0].data_ptr(), len(buffers) - 1, spec  # the op is given the same buffers, less the seed
+    if "seed_value" in found and (of_op := _bindings.get(op_key)) and of_op.state is not state:
+        _bindings.pop(op_key, None)  # compiled code must not miss what the layer has noticed
     binding = _bindings[key] = Binding(key, found, state, form)
     return binding
 

@@ -1,7 +1,6 @@
 """A checked matrix, with the kernels that were prepared for it."""
 
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -78,9 +77,10 @@ class Operator:
                 self.serving[choice, rows.dtype, adjoint] = product, route
             return y
 
-        def others(backend: str) -> Iterator[str]:
-            first, *rest = self.kernels(backend, rows.dtype, adjoint)
-            yield from [] if sparse else [first] * (choice.kernel in rest) + [k for k in rest if k != choice.kernel]
+        def others(backend: str) -> list[str]:
+            able = [] if sparse else self.kernels(backend, rows.dtype, adjoint)
+            tried = [choice.kernel] if choice.kernel in able else able[:1]
+            return [kernel for kernel in able if kernel not in tried]
 
         return backends.run(choice, self.device, attempt, others, self._failed, (rows.dtype, adjoint, sparse))
 
