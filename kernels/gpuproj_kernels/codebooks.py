@@ -17,6 +17,7 @@ CODES = ("trellis", "scalar", "sign")
 STATES = 8
 SUBSETS = tuple(2 * ((w & 0o13).bit_count() & 1) + ((w & 0o04).bit_count() & 1) for w in range(2 * STATES))
 """For the last four path bits, the newest lowest: which quarter of the levels a value takes its own from."""
+SUBSET_BITS = sum(subset << 2 * window for window, subset in enumerate(SUBSETS))  # the same, as kernels read it
 CELLS, REACH = 2048, 6.0  # the trellis finds its candidates in a grid of this many cells over ±REACH
 FACTOR_BYTES = 8
 

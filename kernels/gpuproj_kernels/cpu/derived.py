@@ -29,11 +29,11 @@ from gpuproj_kernels.cpu.simd import (
     store_up_to,
 )
 from gpuproj_kernels.layouts import aligned, padded
+from gpuproj_kernels.reference.blocks import RUN
 from gpuproj_kernels.structures import Matrix, Product, ceil_div, host
 
 MOST_ENTRIES, MOST_INPUTS = 1 << 19, 1 << 12  # 2 MB, and sums short enough for fp32
 ROWS, PANEL = 6, 16 if REGISTER < LANES else 64  # sums that fill three quarters of the registers
-RUN = 128  # terms added one after another: equal terms all round the same way
 
 
 def serves(matrix: Matrix, dtype: torch.dtype) -> bool:

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from torch import Tensor
 
-from gpuproj_kernels.codebooks import CELLS, CODES, REACH, SUBSETS, Codebook
+from gpuproj_kernels.codebooks import CELLS, CODES, REACH, SUBSET_BITS, SUBSETS, Codebook
 from gpuproj_kernels.cpu.launch import Launcher
 from gpuproj_kernels.cpu.simd import (
     I8,
@@ -283,7 +283,7 @@ def _launcher(book: Codebook, m: int) -> Launcher:
         width=m,
         room=room,
         symbol_bytes=book.symbol_bytes(m),
-        subsets=sum(subset << 2 * window for window, subset in enumerate(SUBSETS)),
+        subsets=SUBSET_BITS,
         levels=book.levels,
         thresholds=np.append(book.thresholds, np.float32(np.inf)),
         choices=book.choices if trellis else below,

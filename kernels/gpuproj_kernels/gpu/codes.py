@@ -27,7 +27,7 @@ from gpuproj_kernels.gpu.views import Schedule
 from gpuproj_kernels.reference.codes import dot
 from gpuproj_kernels.structures import Matrix, Rotation, ceil_div, host, next_power_of_two
 
-SUBSETS = tl.constexpr(sum(subset << 2 * window for window, subset in enumerate(codebooks.SUBSETS)))
+SUBSETS = tl.constexpr(codebooks.SUBSET_BITS)
 CELLS, REACH = tl.constexpr(codebooks.CELLS), tl.constexpr(codebooks.REACH)
 INFINITY, TINY = tl.constexpr(float("inf")), tl.constexpr(2.0**-126)
 WIDEST_FUSED = 8192  # wider tiles leave no registers for the symbols
