@@ -179,6 +179,7 @@ def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -
     """Compile what the launchers choose for the large cases on ``architecture``, and judge each binary.
 
     Every forward pass is compiled in every dtype. The adjoints, which share their kernels, take the dtypes in turn.
+    A record's dtype is its case's, though a later pass of half rows reads an fp32 intermediate.
     """
     from gpuproj_kernels import gpu
     from gpuproj_kernels.gpu import offline
@@ -196,14 +197,15 @@ def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -
         for dtype in dtypes
     ]
 
-    def judged(name: str, compiled: list[offline.Compiled]) -> Iterator[dict[str, Any]]:
+    def judged(name: str, dtype: torch.dtype, compiled: list[offline.Compiled]) -> Iterator[dict[str, Any]]:
+        case = {"case": name, "dtype": str(dtype).removeprefix("torch.")}
         for binary in compiled:
-            yield vars(binary) | {"case": name, "problems": offline.problems(binary, architecture)}
+            yield vars(binary) | case | {"problems": offline.problems(binary, architecture)}
 
     for name, matrix, rows, dtype in work:
         with offline.compiling_for(architecture) as compiled:
             gpu.prepare(matrix, dtype, "auto")(torch.empty(rows, matrix.inputs, dtype=dtype, device=host))
-        yield from judged(name, compiled)
+        yield from judged(name, dtype, compiled)
     for dtype in dtypes:
         with offline.compiling_for(architecture) as compiled:
             x, total = (
@@ -211,4 +213,4 @@ def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -
                 torch.zeros(4, 4096, dtype=torch.float64, device=host),
             )
             gpu.add_sketch(Sketch(key=1, outputs=4096, bands=4), x, 0, total)
-        yield from judged("gradient sketch 4 × 1048576 → 4096", compiled)
+        yield from judged("gradient sketch 4 × 1048576 → 4096", dtype, compiled)

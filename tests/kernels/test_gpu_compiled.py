@@ -14,12 +14,12 @@ SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 22
 SHARED_KIB |= {"gfx942": 64, "gfx1100": 64}
 # A binary takes seconds to compile, so the dtypes are spread over the targets. `gpuproj doctor --compile` does all.
 DTYPES = {
-    "sm_75": ["float16"],
+    "sm_75": ["float32", "float16"],
     "sm_80": ["float32", "float16", "bfloat16", "float64"],
     "sm_86": ["float32", "float64"],
     "sm_90": ["float32", "bfloat16"],
-    "sm_100": ["bfloat16"],
-    "sm_120": ["float32"],
+    "sm_100": ["float32", "bfloat16"],
+    "sm_120": ["float32", "float16"],
     "gfx942": ["float32", "bfloat16"],
     "gfx1100": ["float32"],
 }
