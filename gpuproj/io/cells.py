@@ -29,6 +29,8 @@ def is_null(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """With either decimal mark, or in groups of thousands."""
+    if len(cell) < 400 and _NUMBER.fullmatch(cell):
+        return True
     cell = _clean(cell[:401])
     return len(cell) < 400 and bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 

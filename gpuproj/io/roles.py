@@ -5,9 +5,11 @@ like vector data, and nothing in it looks unlike its neighbours. Otherwise the e
 """
 
 import collections
+import math
 import re
 import statistics
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -55,7 +57,7 @@ def _value(text: str) -> float:
             if (plain := text.strip().replace(",", ".", 1)).lstrip("-").replace(".", "", 1).isdecimal()
             else 0.5
         )
-    return np.inf if "_" in text else value if abs(value) < np.inf else 0.5
+    return math.inf if "_" in text else value if math.isfinite(value) else 0.5
 
 
 class Table:
@@ -65,7 +67,7 @@ class Table:
         self, names: Sequence[str] | None, columns: Sequence[Sequence[str]], lists: dict[int, Listing]
     ) -> None:
         self.names, self.columns = [name.strip() for name in names] if names else None, columns
-        self.values = np.array([list(map(_value, column)) for column in columns]).reshape(len(columns), -1)
+        self.values = np.fromiter(map(_value, chain.from_iterable(columns)), float).reshape(len(columns), -1)
         finite = np.isfinite(self.values)
         self.filled, self.numbers = (~np.isnan(self.values)).sum(1), finite.sum(1)
         self.whole = (np.where(finite, self.values, 0) % 1 == 0).all(1)

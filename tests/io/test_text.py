@@ -75,6 +75,29 @@ def test_files_as_people_save_them(form):
     assert read(READABLE[form]) == (X.tolist(), [NAMES])
 
 
+def test_long_runs_of_blank_lines_are_counted_and_kept_in_a_text():
+    gap = "\r\n" * 500
+    content = table(names=["a", f'"b{gap}c"', "d"]).replace("\na,", f"\n{gap}a,")
+    assert read(content) == (X.tolist(), [["a", f"b{gap}c", "d"]])
+    with pytest.raises(ValueError, match=r"row 3 .*line 1505, is ragged"):
+        read(content + gap + "e,1.5\n")
+
+
+def test_any_range_of_rows_across_blocks(monkeypatch):
+    monkeypatch.setattr(lines, "BLOCK_CHARACTERS", 300)
+    x = np.random.default_rng(0).normal(size=(500, 4))
+    texts = [f"w{row}," + ",".join(map(str, values)) for row, values in enumerate(x)]
+    texts[200], texts[450] = '"w200"' + texts[200][4:], "w450,0.5,oops,0.5,0.5"
+    Path("in.csv").write_text("\n".join(texts))
+    source = open_rows("in.csv")
+    batches = list(source.batches(101, 450, 64))
+    assert [batch.start for batch in batches] == list(range(101, 450, 64))
+    assert np.array_equal(torch.cat([batch.values for batch in batches]), x[101:450])
+    assert [name for batch in batches for name in batch.kept[0].to_pylist()] == [f"w{row}" for row in range(101, 450)]
+    with pytest.raises(ValueError, match=r"row 450 .*line 451, holds 'oops'"):
+        list(source.batches(449, 500, 64))
+
+
 def test_a_space_after_every_comma_is_no_part_of_a_text():
     assert read("e0, e1, name\n0.5, 1.5, a\n2.5, 3.5,  b\n")[1] == [["a", " b"]]
 

@@ -1,37 +1,48 @@
-"""The records of a whole file as Arrow tables of ``line`` and ``cells``, about a megabyte at a time.
+"""The records of a whole file, about a megabyte at a time, and not yet split into cells.
 
-Arrow splits a block in which every line is an ordinary record. Any other block goes through ``split_records``.
+A block in which every line is an ordinary record is taken as it is. Any other goes through ``split_records``.
 """
 
+import re
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from gpuproj.io.formats.text.dialect import Dialect
 from gpuproj.io.formats.text.lines import Lines
 from gpuproj.io.formats.text.records import SPACE, Record, count_numbers, split_records
 
+JOINT = "\0"  # which no cell holds
 
-def _ordinary(number: int, text: str, dialect: Dialect) -> Any:
+
+class Chunk(NamedTuple):
+    lines: list[int]
+    texts: list[str]
+    """Each record's cells, with ``delimiter`` between them."""
+    delimiter: str
+
+
+def _has_wide_blanks(text: str) -> bool:
+    spaces = np.frombuffer(text.encode(), np.uint8) == ord(SPACE)  # a tenth of the time of searching for two
+    return "\t" in text or bool((spaces[1:] & spaces[:-1]).any())
+
+
+def _ordinary(number: int, text: str, dialect: Dialect) -> Chunk | None:
     delimiter = dialect.delimiter
-    if dialect.width == 1 or any(odd in text for odd in (("\t", "  ") if delimiter == SPACE else ('"', delimiter * 2))):
+    if dialect.width == 1 or (_has_wide_blanks(text) if delimiter == SPACE else '"' in text):
         return None
-    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    lines = pc.split_pattern(pa.array([text]), "\n").flatten()
-    lines = pc.ascii_trim(lines, " ") if delimiter == SPACE else lines
-    filled = np.flatnonzero(pc.binary_length(lines).to_numpy())
-    cells = pc.split_pattern(lines.take(filled), delimiter)
-    if (cells.value_lengths().to_numpy() != dialect.width).any() or pc.any(
-        pc.match_substring_regex(lines, r"^[\s,;|]+$")
-    ).as_py():
+    lines = (text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text).split("\n")
+    if len(lines) > len(text) // 3:  # mostly blank, which ``Lines`` is quicker at
         return None
-    return pa.table({"line": number + filled, "cells": cells})
+    lines = [line.strip(" ") for line in lines] if delimiter == SPACE else lines
+    texts, empty = list(filter(None, lines)), re.compile(rf"[\s{re.escape(delimiter)}]*").fullmatch
+    if any(line.count(delimiter) != dialect.width - 1 or empty(line) for line in texts):
+        return None
+    return Chunk([place for place, line in enumerate(lines, number) if line], texts, delimiter)
 
 
-def read_chunks(lines: Lines, dialect: Dialect, skip_empty: bool) -> Iterator[Any]:
+def read_chunks(lines: Lines, dialect: Dialect, skip_empty: bool) -> Iterator[Chunk]:
     """A line of nothing but delimiters is padding at the end of a sheet, but elsewhere it may be a missing row."""
     row, gap, records = 0, None, split_records(lines, dialect.delimiter, dialect.width)
     while True:
@@ -61,7 +72,7 @@ def read_chunks(lines: Lines, dialect: Dialect, skip_empty: bool) -> Iterator[An
                     )
                 else:
                     found.append(record)
-            numbers, cells = zip(*found, strict=True) if found else ((), ())
-            chunk = pa.table({"line": pa.array(numbers, pa.int64()), "cells": pa.array(cells, pa.list_(pa.string()))})
-        row += len(chunk)
-        yield chunk
+            chunk = Chunk([record.line for record in found], [JOINT.join(record.cells) for record in found], JOINT)
+        row += len(chunk.texts)
+        if chunk.texts:
+            yield chunk

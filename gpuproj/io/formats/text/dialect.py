@@ -10,7 +10,7 @@ from itertools import islice, pairwise
 
 from gpuproj.io import cells as cell
 from gpuproj.io.formats.text.lines import Lines
-from gpuproj.io.formats.text.records import SPACE, Record, UnclosedQuote, count_numbers, split_records
+from gpuproj.io.formats.text.records import SPACE, Record, UnclosedQuote, count_numbers, holds_numbers, split_records
 from gpuproj.io.source import ReadOptions
 
 DELIMITERS = ("\t", ";", "|", ",")  # on a tie the comma loses, since it may be a decimal mark
@@ -105,19 +105,17 @@ def _split_top(
 ) -> tuple[list[str] | None, list[Record]]:
     """The header, if there is one, and the data. What comes before them is a title."""
     rows = [row for row in _usual(records, width)[-SNIFFED:] if count_numbers(row)]
-    numeric = (
-        i for i in range(width) if rows and 2 * sum(count_numbers([row[i], ""]) > 0 for row in rows) >= len(rows)
-    )
+    numeric = (i for i in range(width) if rows and 2 * sum(holds_numbers(row[i]) for row in rows) >= len(rows))
     columns = list(islice(numeric, JUDGED_COLUMNS))
 
     def share(record: Record, test: Callable[[str], object]) -> float:
         return sum(bool(test(record.cells[i])) for i in columns if i < len(record.cells)) / max(1, len(columns))
 
     def is_data(record: Record) -> bool:
-        return len(record.cells) == width and share(record, lambda text: count_numbers([text, ""])) >= 0.5
+        return len(record.cells) == width and share(record, holds_numbers) >= 0.5
 
     def is_header(record: Record) -> bool:
-        named = share(record, lambda text: not (cell.is_null(text) or count_numbers([text, ""])))
+        named = share(record, lambda text: not (cell.is_null(text) or holds_numbers(text)))
         return len(record.cells) == width and named >= 0.5 and (named > 0.5 or cell.is_null(record.cells[0]))
 
     start = next((index for index, record in enumerate(records) if is_data(record) and not is_header(record)), 0)
@@ -135,7 +133,7 @@ def _split_top(
     for index, record in enumerate(records[:start]):  # a broken first row must be reported, not taken for a title
         texts = [text for text in record.cells if delimiter != SPACE or not text.isdigit()]
         padded_title = (
-            all(count_numbers([row[0], ""]) for row in rows)
+            all(holds_numbers(row[0]) for row in rows)
             and not cell.is_null(record.cells[0])
             and not any(record.cells[1:])
         )

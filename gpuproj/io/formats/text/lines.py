@@ -5,6 +5,7 @@ import collections
 import io
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 from gpuproj.io.pinned import Pinned
 
@@ -18,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_BLANK_RUN = re.compile("\n([\r\n]{64,}\n)")
 _UNREADABLE = re.compile("[\0\udc80-\udcff]")
 
 
@@ -76,9 +78,15 @@ class Lines:
         self.blocks, self.pending, self.loaded = blocks, collections.deque[tuple[int, str]](), 0
 
     def load(self, number: int, text: str) -> None:
+        """A long run of blank lines is one item, and a block of nothing else is skipped."""
         self.loaded += 1
-        if len(text) < BLOCK_CHARACTERS or not text.isspace():  # a million blank lines are skipped at once
-            self.pending.extend(enumerate(io.StringIO(text, newline=""), number))
+        if len(text) >= BLOCK_CHARACTERS and text.isspace():
+            return
+        edges = [edge for run in _BLANK_RUN.finditer(text) for edge in run.span(1)]
+        for index, (start, end) in enumerate(pairwise([0, *edges, len(text)])):
+            piece = text[start:end]
+            self.pending.extend([(number, piece)] if index % 2 else enumerate(io.StringIO(piece, newline=""), number))
+            number += _count(piece) if end < len(text) else 0
 
     def __iter__(self) -> "Lines":
         return self

@@ -1,7 +1,10 @@
 """Reads a text table in two passes: one to count and sample the rows, and one to parse."""
 
+import collections
+import functools
 import re
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -13,12 +16,13 @@ from gpuproj.checks import arguments
 from gpuproj.io import arrays, cells, roles
 from gpuproj.io.formats import word2vec
 from gpuproj.io.formats.text import dialect as dialects
-from gpuproj.io.formats.text.chunks import read_chunks
+from gpuproj.io.formats.text.chunks import Chunk, read_chunks
 from gpuproj.io.formats.text.lines import Lines, read_blocks
 from gpuproj.io.formats.text.records import SPACE
 from gpuproj.io.pinned import Pinned
 from gpuproj.io.source import Batch, Columns, ReadOptions, Source, naming, rebatched, row_name
 
+MOST_THREADS = 4  # as many as the one that reads can keep busy
 _TOTAL = re.compile(r"\s*((grand|sub) ?)?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
@@ -84,44 +88,60 @@ class TextSource(Source):
                 break
         return lines
 
-    def _chunks(self) -> Iterator[Any]:
+    def _chunks(self) -> Iterator[Chunk]:
         with naming(self.path):
             yield from read_chunks(self._lines(), self._dialect, self._options.skip_empty)
 
     def _survey(self) -> tuple[int, list[list[str]], list[str]]:
         """The number of rows, the last, and some from all over: a sorted column of labels looks constant at the top."""
-        rows, step, most, last = 0, 1, 0, []
-        sample: dict[int, Any] = {}
-        for chunk in filter(len, self._chunks()):
-            most = most or 2 * max(
-                dialects.FEWEST, min(dialects.HEAD, dialects.HEAD_CHARACTERS * len(chunk) // chunk.nbytes)
-            )
-            while rows + len(chunk) > most * step:
+        rows, step, most = 0, 1, 0
+        sample: dict[int, tuple[str, str]] = {}
+        for _, texts, delimiter in self._chunks():
+            size = sum(map(len, texts)) + 4 * self._dialect.width * len(texts)
+            most = most or 2 * max(dialects.FEWEST, min(dialects.HEAD, dialects.HEAD_CHARACTERS * len(texts) // size))
+            while rows + len(texts) > most * step:
                 step *= 2
-            chosen = range(-rows % step, len(chunk), step)
             sample = {row: record for row, record in sample.items() if row % step == 0}
-            sample |= {rows + index: chunk["cells"].take([index]) for index in chosen}
-            rows, last = rows + len(chunk), chunk["cells"][-1].as_py()
+            sample |= {rows + index: (texts[index], delimiter) for index in range(-rows % step, len(texts), step)}
+            rows += len(texts)
         if (rows := rows - arguments.integer("skip_footer", self._options.skip_footer, 0)) <= 0:
             raise ValueError("it has no rows")
-        return rows, [record[0].as_py() for row, record in sample.items() if row < rows], last
+        return rows, [str.split(*record) for row, record in sample.items() if row < rows], texts[-1].split(delimiter)
 
     def batches(self, start: int, stop: int, size: int) -> Iterator[Batch]:
-        for table in rebatched(self._chunks(), start, stop, size, pa.concat_tables):
-            yield self._batch(start, table)
+        for table in rebatched(self._tables(start, stop), 0, stop - start, size, pa.concat_tables):
+            lines, values, *kept = (column.combine_chunks() for column in table.columns)
+            yield Batch(
+                start, arrays.as_tensor(values.flatten().to_numpy().reshape(len(table), -1)), kept, lines.to_numpy()
+            )
             start += len(table)
 
-    def _batch(self, start: int, table: Any) -> Batch:
-        flat, (features, listed, width) = table["cells"].combine_chunks().flatten(), self._roles
-        firsts = np.arange(len(table))[:, None] * self._dialect.width
-        kept = [flat.take(firsts[:, 0] + index) for index in self._kept]
+    def _tables(self, start: int, stop: int) -> Iterator[Any]:
+        """Arrow lets go of the interpreter's lock, so a few chunks are parsed at once."""
+        threads, row = min(MOST_THREADS, torch.get_num_threads()), 0
+        with ThreadPoolExecutor(threads) as pool:
+            waiting = collections.deque[Future[Any]]()
+            for lines, texts, delimiter in self._chunks():
+                if own := texts[(wanted := slice(max(0, start - row), stop - row))]:
+                    waiting.append(pool.submit(self._parsed, max(start, row), Chunk(lines[wanted], own, delimiter)))
+                if (row := row + len(texts)) >= stop:
+                    break
+                if len(waiting) > threads:
+                    yield waiting.popleft().result()
+            yield from (future.result() for future in waiting)
+
+    def _parsed(self, start: int, chunk: Chunk) -> Any:
+        """A table of the lines' numbers, the vectors, and the columns that pass through."""
+        flat = pc.split_pattern(pa.array(chunk.texts, pa.string()), chunk.delimiter).flatten()
+        firsts, (features, listed, width) = np.arange(0, len(flat), self._dialect.width), self._roles
+        kept = [flat.take(firsts + index) for index in self._kept]
         kept = [
             pc.replace_substring_regex(c, "^ ", "", max_replacements=1) if self._spaced and i else c
             for i, c in zip(self._kept, kept, strict=True)
         ]
-        batch = Batch(start, None, kept, table["line"].to_numpy())
-        texts = flat if len(features) == self._dialect.width else flat.take((firsts + features).ravel())
-        grouping = self._options.decimal is not None
-        values = cells.parse(texts, width, listed, self._decimal, grouping, lambda row: self.locate(batch, row))
-        batch.values = arrays.as_tensor(values)
-        return batch
+        projected = np.bincount(features, minlength=self._dialect.width) > 0
+        texts = flat if projected.all() else flat.filter(np.tile(projected, len(firsts)))
+        locate = functools.partial(self.locate, Batch(start, None, kept, np.array(chunk.lines)))
+        values = cells.parse(texts, width, listed, self._decimal, self._options.decimal is not None, locate)
+        columns = [pa.array(chunk.lines, pa.int64()), pa.FixedSizeListArray.from_arrays(values.ravel(), width), *kept]
+        return pa.table(columns, names=[""] * len(columns))

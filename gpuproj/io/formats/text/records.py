@@ -27,6 +27,11 @@ class Record(NamedTuple):
         return not any(cell.strip() for cell in self.cells)
 
 
+def holds_numbers(cell: str) -> bool:
+    """One, or a list."""
+    return is_number(cell) or vector_length(cell) > 0
+
+
 def count_numbers(cells: list[str]) -> int:
     """Those in lists included. A long record is estimated from some of its cells."""
     step = 1 + len(cells) // 256
