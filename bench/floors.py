@@ -1,5 +1,6 @@
 """``python -m bench.floors`` counts the work of the compiled GPU kernels, and writes their floors into docs/gpu.md."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -95,12 +96,17 @@ def kernel_rows() -> Iterator[list[object]]:
 
 def code_rows() -> Iterator[list[str]]:
     """Over the floor of the float projection, at 768 → 768."""
+
+    def encode(coder: gpuproj.Quantizer, x: torch.Tensor) -> None:
+        with contextlib.suppress(ValueError):  # after the launches, sign's check for NaN reads what was never written
+            coder(x)
+
     layer = gpuproj.make("rotation", 768, 768, seed=0)
     for code, bits in (("sign", 1), ("scalar", 2), ("scalar", 4), ("trellis", 2)):
         coder, cells = gpuproj.Quantizer(layer, bits, code), []
         for dtype in DTYPES:
             x = torch.zeros(A100.processors * 128, 768, dtype=dtype)
-            launches = card.counted(functools.partial(coder, x))
+            launches = card.counted(functools.partial(encode, coder, x))
             cells.append(floors.floor(launches, A100)[0] / floors.floor(count(layer.structure, dtype)[1], A100)[0])
         yield [f"`{code}`, {bits}-bit", " / ".join(f"{cell:.2f}" for cell in cells)]
 

@@ -16,6 +16,7 @@ from gpuproj.ops.project import check_input
 from gpuproj.projections import Projection
 from gpuproj_kernels import forks
 from gpuproj_kernels.codebooks import CODES, Codebook, codebook
+from gpuproj_kernels.reference.codes import DECODED_VALUES, factors
 
 LAYOUT = 1  # of the records, and of the levels that they index
 
@@ -104,11 +105,11 @@ class Quantizer(nn.Module):
         codes = self._checked_codes(codes)
         rows, m = codes.reshape(-1, self.code_bytes), self.layer.out_features
         result = self.center.new_empty(len(rows), self.in_features)
-        step = max(1, scan.BLOCK_VALUES // max(m, self.in_features))
+        step = max(1, DECODED_VALUES // max(m, self.in_features))
         for start in range(0, len(rows), step):
             records = ops.as_records(rows[start : start + step], result.device)
-            levels = ops.kernels(result.device, lambda codes: codes.values(self.codebook, records, m))  # noqa: B023
-            scales = levels.new_full((1, 1), m**-0.5) if self.code == "sign" else ops.factors(records)[:, 1:]
+            levels = ops.levels(self.codebook, records, m)
+            scales = levels.new_full((1, 1), m**-0.5) if self.code == "sign" else factors(records)[:, 1:]
             result[start : start + step] = torch.addcmul(self.center, self._project(levels, adjoint=True), scales)
         return result.view(*codes.shape[:-1], self.in_features)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from gpuproj.ops import codes as ops
 from gpuproj_kernels.codebooks import Codebook
 
-BLOCK_VALUES = 1 << 24  # of decoded levels: 64 MB, if a backend writes them out
+BLOCK_BYTES = 1 << 24  # of records, which may have to be copied
 BLOCK_SCORES, CHUNK = 1 << 21, 64
 
 
@@ -22,14 +22,11 @@ def best(
         queries, offsets = torch.where(queries > 0, 0.5, -0.5).to(queries), torch.full_like(offsets, m / 2)
     queries = (queries * (-2 if kind == "l2" else -1)).contiguous()  # the lowest cost wins
     costs, indices = queries.new_full((count, k), torch.inf), torch.full((count, k), -1, device=device)
-    step, seen = max(1, min(BLOCK_VALUES // m, BLOCK_SCORES // max(1, count))), 0
+    step, seen = max(1, min(BLOCK_BYTES // book.record_bytes(m), BLOCK_SCORES // max(1, count))), 0
     for block in blocks if count else ():
         for start in range(0, len(block), step):
             records = ops.as_records(block[start : start + step], device)
-            found = ops.kernels(device, lambda codes: codes.products(book, records, queries))  # noqa: B023
-            if kind != "hamming":
-                norms, scales = ops.factors(records).T.contiguous()
-                found = torch.addcmul(norms, found, scales, out=found) if kind == "l2" else found.mul_(scales)
+            found = ops.costs(book, records, queries, norms=kind == "l2")
             places = smallest(found.nan_to_num_(torch.inf, torch.inf), min(k, len(records)))
             costs, order = torch.cat([costs, found.gather(1, places)], 1).sort(stable=True)
             costs, indices = costs[:, :k], torch.cat([indices, places + seen], 1).gather(1, order[:, :k])

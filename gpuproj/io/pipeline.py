@@ -15,9 +15,10 @@ from torch import Tensor
 from gpuproj.codes import Quantizer
 from gpuproj.io import arrays
 from gpuproj.io.source import Batch, Output, Source, Writer
-from gpuproj.ops.codes import factors, unit_rows
+from gpuproj.ops.codes import unit_rows
 from gpuproj.projections import Projection
 from gpuproj_kernels.layouts import Discrete
+from gpuproj_kernels.reference.codes import factors
 
 IN_FLIGHT = 2  # batches that may wait on either side of the projection
 SAMPLED_BATCHES, SAMPLED_VALUES, MOST_PAIRS = 32, 1 << 16, 512  # the distortion is measured on pairs within a batch

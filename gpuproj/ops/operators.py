@@ -8,6 +8,7 @@ import ctypes
 import functools
 import weakref
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -34,6 +35,8 @@ class Binding:
     def __init__(self, key: tuple[Any, ...], found: Tensors, state: State, form: Recipe | None) -> None:
         buffers, seed = list(found.values()), found.get("seed_value")
         self.state, self._form, self._device = state, form, buffers[0].device
+        self.among = itemgetter(*found)
+        """Picks its buffers from a module's."""
         self._stamp = stamp(buffers)
         release = functools.partial(_release, key, self._stamp)
         self._watchers = [weakref.ref(buffer.untyped_storage(), release) for buffer in buffers]

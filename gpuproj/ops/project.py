@@ -5,7 +5,7 @@ more than a small product.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -73,15 +73,15 @@ def _checked(x: Tensor, width: int, device: torch.device) -> Tensor:
     return x
 
 
-def directly(x: Tensor, operator: Operator, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
-    """``project`` for a plain x outside any transform, given the operator of the buffers."""
+def directly(x: Tensor, operator: Operator, recipe: str, buffers: Callable[[], list[Tensor]], adjoint: bool) -> Tensor:
+    """``project`` for a plain x outside any transform, given the operator. Only a gradient needs ``buffers()``."""
     shape, kind = x.shape, operator.kind
     if not (
         shape and shape[-1] == operator.widths[adjoint] and x.dtype in linear.FLOATS and x.device == operator.device
     ) or (kind in _AUTOCAST and torch.is_autocast_enabled(kind)):
         x = _checked(x, operator.widths[adjoint], operator.device)
     if x.requires_grad:
-        return linear.apply(x, functools.partial(_multiply, recipe, operator, backends.current()), adjoint, *buffers)
+        return linear.apply(x, functools.partial(_multiply, recipe, operator, backends.current()), adjoint, *buffers())
     return operator.multiply(x, adjoint, backends.current())
 
 

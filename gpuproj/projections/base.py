@@ -119,13 +119,12 @@ class Projection(SeededModule):
     def _multiply(self, x: Any, adjoint: bool) -> Tensor:
         if forks.in_child and not is_compiling() and torch.get_num_threads() > 1:
             return forks.safe(self._multiply)(x, adjoint)
-        if not is_compiling() and is_plain(x) and not transformed():
-            own: dict[str, Any] = self._buffers
-            binding, buffers = self._binding, [*map(own.__getitem__, self._names)]
-            if type(buffers[0]) is Tensor:
-                if binding is None or not binding.holds([*buffers, own["seed_value"]]):
-                    binding = self._bound()
-                return directly(x, binding.operator, self._recipe, buffers, adjoint)
+        buffers = self._buffers
+        if not is_compiling() and is_plain(x) and not transformed() and type(buffers["spec"]) is Tensor:
+            binding = self._binding
+            if binding is None or not binding.holds(binding.among(buffers)):
+                binding = self._bound()
+            return directly(x, binding.operator, self._recipe, self._state, adjoint)
         if not isinstance(x, torch.fx.Proxy):
             return project(x, self._form, self._recipe, self._state(), adjoint)
         tracer: Any = x.tracer

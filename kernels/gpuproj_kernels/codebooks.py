@@ -6,10 +6,12 @@ Changing a level or the trellis would change what stored codes mean.
 
 import functools
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
 
 import numpy as np
+from torch import Tensor
 
 from gpuproj_kernels.structures import ceil_div
 
@@ -20,6 +22,12 @@ SUBSETS = tuple(2 * ((w & 0o13).bit_count() & 1) + ((w & 0o04).bit_count() & 1) 
 SUBSET_BITS = sum(subset << 2 * window for window, subset in enumerate(SUBSETS))  # the same, as kernels read it
 CELLS, REACH = 2048, 6.0  # the trellis finds its candidates in a grid of this many cells over ±REACH
 FACTOR_BYTES = 8
+
+Encoder = Callable[[Tensor, Tensor, Tensor], Tensor | None]
+"""``encode(x, centre, records)`` fills the records of the projected ``x - centre``.
+
+Unless these mark a row that is not finite by themselves, it returns a number for each row that is finite if that is.
+"""
 
 
 @dataclass(frozen=True, eq=False)

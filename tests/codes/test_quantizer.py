@@ -10,6 +10,7 @@ import gpuproj
 from gpuproj import Quantizer
 from gpuproj.codes import scan
 from gpuproj.ops import codes as ops
+from gpuproj_kernels.reference.codes import factors
 from tests.support import FIXTURES, build, device_for, every_backend, exhaustive
 
 X = torch.randn(300, 45, generator=torch.Generator().manual_seed(0)) + 0.5
@@ -25,7 +26,7 @@ def coder_of(code="trellis", bits=2, variant="rotation", m=45, device="cpu", **o
 @every_backend
 @pytest.mark.parametrize(("code", "bits"), [c if c in SOME else pytest.param(*c, marks=exhaustive) for c in CODES])
 def test_every_backend_writes_and_reads_the_same(backend, code, bits):
-    for m in (45, 19):  # only the first can be fused with the rotation
+    for m in (45, 19, 40):  # on a GPU, the rotation's kernel encodes the first two itself
         coder, x = (
             coder_of(code, bits, m=m, device=device_for(backend), normalize=m == 45),
             X[:7].to(device_for(backend)),
@@ -39,7 +40,7 @@ def test_every_backend_writes_and_reads_the_same(backend, code, bits):
             assert torch.allclose(coder.search(x[:2], expected, 7)[0], scores, atol=1e-4)
         assert codes.shape == (7, size + 8 * (code != "sign"))
         assert (codes[:, :size] != expected[:, :size]).any(1).sum() <= 1  # a value may lie on a boundary
-        assert code == "sign" or torch.allclose(ops.factors(codes), ops.factors(expected), rtol=1e-3)
+        assert code == "sign" or torch.allclose(factors(codes), factors(expected), rtol=1e-3)
 
 
 @pytest.mark.parametrize(("bits", "scalar", "trellis"), [(1, 0.571, 0.436), (2, 0.133, 0.094), (4, 0.0096, 0.0062)])
@@ -68,7 +69,7 @@ def test_inner_products_are_unbiased(code, m):
 @pytest.mark.parametrize("metric", ["l2", "ip"])
 @pytest.mark.parametrize("queries", [1, 20])
 def test_search_is_exact_in_blocks_over_a_memory_map(code, bits, metric, queries, tmp_path, monkeypatch):
-    monkeypatch.setattr(scan, "BLOCK_VALUES", 45 * 7)
+    monkeypatch.setattr(scan, "BLOCK_BYTES", 150)
     coder, q = coder_of(code, bits), torch.randn(queries, 45)
     np.save(tmp_path / "codes.npy", codes := coder(X))
     rows = coder.decode(codes)
@@ -83,6 +84,17 @@ def test_search_is_exact_in_blocks_over_a_memory_map(code, bits, metric, queries
     scores, indices = coder.search(q, np.load(tmp_path / "codes.npy", "r"), 10, metric)
     assert torch.allclose(scores, expected.topk(10, largest=metric == "ip" and code != "sign").values, atol=1e-3)
     assert torch.allclose(scores, expected.gather(1, indices), atol=1e-3)
+
+
+@pytest.mark.parametrize(("code", "bits"), CODES)
+def test_every_number_of_queries_gets_the_same_scores(code, bits):
+    x = torch.randn(9, 601) + 0.5  # wide enough for several steps of every kernel, and ragged
+    coder = Quantizer(build("rotation", 601, 601), bits, code, x.mean(0))
+    codes = coder(x)
+    with gpuproj.backend("torch"):
+        expected = coder.search(x, codes, 9)[0]
+    for count in (1, 3, 9):
+        assert torch.allclose(coder.search(x[:count], codes, 9)[0], expected[:count], atol=2e-3)
 
 
 @pytest.mark.parametrize("bits", range(1, 9))
@@ -120,7 +132,7 @@ def test_shapes_dtypes_layouts_and_the_centre(monkeypatch):
     expected = coder(x)
     for same in (x.bfloat16(), x.double(), x.to_sparse(), x.T.contiguous().T, x.clone().requires_grad_()):
         assert torch.equal(coder(same)[:, :-8], expected[:, :-8])
-        assert torch.allclose(ops.factors(coder(same)), ops.factors(expected))
+        assert torch.allclose(factors(coder(same)), factors(expected))
     assert torch.equal(coder(x.view(3, 100, 45).transpose(0, 1)), expected.view(3, 100, -1).transpose(0, 1))
     with torch.autocast("cpu"):
         assert torch.equal(coder(x[0]), expected[0])

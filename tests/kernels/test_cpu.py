@@ -27,9 +27,12 @@ for code, bits in (("trellis", 4), ("scalar", 2), ("sign", 1)):
     coder = gpuproj.Quantizer(build("rotation", 320, 300), bits, code)
     with gpuproj.backend("numba", kernel="derived_dense"):
         results = coder.decode(coder(x)), gpuproj.hadamard_transform(x), coder.layer(x)
+        codes = coder(x)
+        scores = coder.search(x[0], codes)[0]
     with gpuproj.backend("torch"):
         for result, expected in zip(results, (coder.decode(coder(x)), gpuproj.hadamard_transform(x), coder.layer(x))):
             assert (result - expected).norm(dim=1).median() < 1e-3
+        assert torch.allclose(scores, coder.search(x[0], codes)[0], atol=1e-3)
 """
 
 
@@ -154,6 +157,11 @@ for dtype in (torch.float32, torch.float16):
                 for kernel in ("gather", "bits"):
                     with gpuproj.backend("numba", kernel=kernel):
                         build(variant, d, 3)(x), build(variant, 200, d).adjoint(x)
+for code, bits in (("sign", 1), ("trellis", 2), ("scalar", 7)):
+    coder = gpuproj.Quantizer(build("rotation", 45, 45), bits, code)
+    x = values[11 * page - 3 * 4 * 45 : 11 * page].view(torch.float32).view(3, 45).fill_(1)
+    codes = values[11 * page - 3 * coder.code_bytes : 11 * page].view(3, -1).copy_(coder(x))
+    coder.decode(codes), coder.search(torch.ones(45), codes), coder.search(torch.ones(2, 45), codes)
 print("no fault")
 """
     assert python("-c", code, cwd=ROOT).stdout.strip() == "no fault"

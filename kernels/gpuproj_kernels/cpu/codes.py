@@ -1,7 +1,7 @@
 """Records to their levels, or straight to their products with a few queries. Each part owns whole rows.
 
-At 1, 2 and 4 bits, symbols are shifted apart and looked up in registers. Otherwise one load from a table gives the
-levels of the symbols in up to eight bits, for each state of the trellis.
+Sixteen symbols are spread over the lanes by one permute and one shift, and further permutes look their levels up.
+Bound by those permutes.
 """
 
 import functools
@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba import types
 from torch import Tensor
 
-from gpuproj_kernels.codebooks import STATES, SUBSETS, Codebook
+from gpuproj_kernels.codebooks import FACTOR_BYTES, Codebook
+from gpuproj_kernels.cpu import one_query
 from gpuproj_kernels.cpu.encoding import encode
 from gpuproj_kernels.cpu.launch import Launcher
+from gpuproj_kernels.cpu.rotated_codes import fused
 from gpuproj_kernels.cpu.simd import (
     I32,
     I64,
@@ -30,175 +33,155 @@ from gpuproj_kernels.cpu.simd import (
     load,
     load_first,
     multiply_add,
-    nothing,
     pointer,
     recast,
     splat,
     store_first,
     sum_lanes,
 )
-from gpuproj_kernels.layouts import padded
-from gpuproj_kernels.reference.codes import dot
+from gpuproj_kernels.layouts import aligned, padded
+from gpuproj_kernels.reference.codes import costs_from
 
-__all__ = ["encode", "products", "values"]
+__all__ = ["costs", "encode", "fused", "values"]
 
-IN_REGISTERS = (1, 2, 4)  # bits
 FEW_QUERIES = 8  # for more, a matmul over decoded rows is faster
 DECODED_VALUES = 1 << 20  # at a time, so that they stay in the cache
+OVERREAD = one_query.STEP_BYTES  # the most that is read past a record's symbols
+FEW_LEVELS, MANY_LEVELS = REGISTER, 4 * REGISTER  # beyond the second, permutes cost more than loads
 
 
-@emits(nothing)
-def _copy_group(code: Code, target: Any, source: Any) -> None:
-    code.write(target, 0, code.read(source, 0, 2))
+def _decoder(trellis: bool, most: int) -> Any:
+    """An intrinsic for at most ``most`` levels, or any number for 0. It fills v, and returns ``v @ query``.
 
-
-def _look_up(code: Code, levels: Any, count: int, index: Any) -> Any:
-    """``levels[index]`` for one register of indices. LLVM turns each register of levels into one permute."""
-    b, within = code.b, code.b.and_(index, code.splat(I32(REGISTER - 1), REGISTER))
-    found = []
-    for start in range(0, count, REGISTER):
-        table = result = code.read(levels, start, REGISTER)
-        for lane in map(I32, range(REGISTER)):
-            result = b.insert_element(result, b.extract_element(table, b.extract_element(within, lane)), lane)
-        found.append(result)
-    for start, other in zip(range(REGISTER, count, REGISTER), found[1:], strict=True):
-        found[0] = b.select(b.icmp_signed(">=", index, code.splat(I32(start), REGISTER)), other, found[0])
-    return found[0]
-
-
-def _in_registers(bits: int, trellis: bool) -> Any:
-    """An intrinsic that decodes 32 symbols at a time from words that start with one of zeros.
-
-    For the trellis, the two parities of every window are first found for whole words at once. One replaces each
-    path bit, and the other goes to ``spare``.
+    ``places`` has, for each lane, which of eight overlapping words holds its symbol, and then how far up.
     """
 
-    @emits(nothing)
-    def decode(code: Code, v: Any, words: Any, spare: Any, levels: Any, order: Any, steps: Any) -> None:
-        b, first = code.b, code.at(words, 1)
-        if trellis:
-            count = b.lshr(b.add(b.mul(steps, I64(bits)), I64(LANES - 1)), I64(4))
-            with code.loop(count) as done:  # backwards, since each word needs the one before as it was
-                place = b.shl(b.sub(b.sub(count, done), I64(1)), I64(4))
-                now, before, paths = (
-                    code.read(first, place),
-                    code.read(words, place),
-                    code.splat(I32((2**32 - 1) // (2**bits - 1))),
+    @emits(lambda *_: types.float32)
+    def decode(code: Code, v: Any, record: Any, query: Any, levels: Any, places: Any, bits: Any, groups: Any) -> Any:
+        b, zero = code.b, code.read(v).type(None)
+        which, shifts, one = code.read(places), code.read(places, LANES), code.splat(I32(1))
+        mask = b.sub(b.shl(one, code.splat(b.trunc(bits, I32))), one)
+        tables = [code.read(levels, start, REGISTER) for start in range(0, most, REGISTER)]
+        last, even, odd = code.variable(constants(I32, [0] * LANES)), code.variable(zero), code.variable(zero)
+        with code.loop(groups) as group:
+            first, place = code.at(record, b.mul(group, b.add(bits, bits))), b.mul(group, I64(LANES))
+            words = code.join([code.read(b.bitcast(code.at(first, skip), I32.as_pointer()), 0, 4) for skip in (0, 2)])
+            index = b.and_(b.lshr(code.look_up([words], which), shifts), mask)
+            if trellis:  # as SUBSETS: the parities of the path bits 0, 1 and 3 symbols back, and of that 2 back
+                one_back, two_back, three_back = (
+                    code.shuffle(b.load(last), index, range(LANES - age, 2 * LANES - age)) for age in (1, 2, 3)
                 )
-                one, two, three = (
-                    b.or_(b.shl(now, code.splat(I32(age * bits))), b.lshr(before, code.splat(I32(32 - age * bits))))
-                    for age in (1, 2, 3)
-                )
-                code.write(first, place, b.xor(now, b.and_(b.xor(one, three), paths)))
-                code.write(spare, place, two)
-
-        def fields(source: Any, step: Any, start: int, mask: int) -> Any:
-            lanes = [lane * bits for lane in range(start, start + REGISTER)]
-            own = code.read(source, b.add(b.mul(step, I64(bits)), I64(lanes[0] // 32)), 1 + (REGISTER * bits > 32))
-            shifts = b.xor(constants(I32, (lane % 32 for lane in lanes)), code.splat(b.trunc(order, I32), REGISTER))
-            spread = code.shuffle(own, own, (lane // 32 - lanes[0] // 32 for lane in lanes))
-            return b.and_(b.lshr(spread, shifts), code.splat(I32(mask), REGISTER))
-
-        with code.loop(steps) as step:
-            for start in range(0, 32, REGISTER):
-                index = fields(first, step, start, 2**bits - 1)
-                if trellis:
-                    index = b.or_(b.add(index, index), fields(spare, step, start, 1))
-                code.write(
-                    v, b.add(b.shl(step, I64(5)), I64(start)), _look_up(code, levels, 2 ** (bits + trellis), index)
-                )
+                b.store(index, last)
+                index = b.xor(index, b.and_(b.xor(one_back, three_back), one))
+                index = b.or_(b.add(index, index), b.and_(two_back, one))
+            found = code.look_up(tables, index) if most else code.gather(levels, index)
+            code.write(v, place, found)
+            total = code.multiply_add(found, code.read(query, place), b.load(even))
+            b.store(b.load(odd), even)  # they take turns, so that an addition need not wait for the last
+            b.store(total, odd)
+        return code.sum_lanes(b.fadd(b.load(even), b.load(odd)))
 
     return decode
 
 
-_scalar1, _scalar2, _scalar4, _trellis1, _trellis2, _trellis4 = (
-    _in_registers(bits, trellis) for trellis in (False, True) for bits in IN_REGISTERS
+_few_scalars, _many_scalars, _any_scalars, _few_trellis, _many_trellis, _any_trellis = (
+    _decoder(trellis, most) for trellis in (False, True) for most in (FEW_LEVELS, MANY_LEVELS, 0)
 )
 
 
 @jitted
-def _decode(plan: Plan, record: Pointer, v: Pointer, words: Pointer) -> None:
-    """Writes up to 31 values past the row."""
-    table, bits, steps, trellis = pointer(plan.table, np.float32), plan.bits, plan.steps, plan.state_mask
-    if not plan.paths:
-        spare = at(words, steps * bits + 2 * LANES)
-        copy(recast(at(words, 1), np.uint8), record, plan.symbol_bytes)
-        if bits == 1 and trellis:
-            _trellis1(v, words, spare, table, 0, steps)
-        elif bits == 2 and trellis:
-            _trellis2(v, words, spare, table, 0, steps)
-        elif trellis:
-            _trellis4(v, words, spare, table, 0, steps)
-        elif bits == 1:
-            _scalar1(v, words, spare, table, plan.order, steps)
-        elif bits == 2:
-            _scalar2(v, words, spare, table, 0, steps)
-        else:
-            _scalar4(v, words, spare, table, 0, steps)
-        return
-    paths, group, state = pointer(plan.paths, np.uint8), 8 // bits, 0
-    span = group * bits
-    for i in range(steps):  # the factors follow the symbols, so one more byte can be read
-        pair = record[i * span >> 3] | np.int64(record[(i * span >> 3) + 1]) << 8
-        symbols = pair >> (i * span & 7) & (1 << span) - 1
-        _copy_group(at(v, i * group), at(table, (state << span | symbols) * group))
-        state = (state << group | paths[symbols]) & plan.state_mask
+def _decode(plan: Plan, record: Pointer, v: Pointer) -> float:
+    """Writes up to 15 values past the row. Returns the product with the first query."""
+    query, levels, places = (
+        pointer(plan.queries, np.float32),
+        pointer(plan.levels, np.float32),
+        pointer(plan.places, np.int32),
+    )
+    bits, groups, count = plan.bits, plan.room // LANES, 1 << plan.bits + plan.trellis
+    if plan.trellis:
+        if count <= FEW_LEVELS:
+            return _few_trellis(v, record, query, levels, places, bits, groups)
+        if count <= MANY_LEVELS:
+            return _many_trellis(v, record, query, levels, places, bits, groups)
+        return _any_trellis(v, record, query, levels, places, bits, groups)
+    if count <= FEW_LEVELS:
+        return _few_scalars(v, record, query, levels, places, bits, groups)
+    if count <= MANY_LEVELS:
+        return _many_scalars(v, record, query, levels, places, bits, groups)
+    return _any_scalars(v, record, query, levels, places, bits, groups)
 
 
 def decode_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
-    """With queries, y is ``(queries, n)``. Those are padded with zeros to whole pairs of vectors."""
-    m, v, records = plan.width, pointer(scratch, np.float32), recast(x, np.uint8)
-    room, stop = m + -m % (2 * LANES), n * (part + 1) // parts
-    words = pointer(scratch + 4 * room + 64, np.uint32)
-    words[0] = 0
-    for i in range(m, room):
-        v[i] = 0
+    """With a ``count`` of queries, y is ``(count, n)``. Each is padded with zeros to ``room``, or ``interleaved``.
+
+    Products are multiplied by the record's scale if ``factors`` is 1, and have its norm added too if that is 2.
+    """
+    m, room, stop = plan.width, plan.room, n * (part + 1) // parts
+    v, spare = pointer(scratch, np.float32), pointer(scratch + 4 * room, np.uint8)
     for row in range(n * part // parts, stop):
-        direct = not plan.count and (stop - 1 - row) * m >= 2 * LANES  # the next rows overwrite what spills
-        _decode(plan, at(records, row * stride), at(y, row * m) if direct else v, words)
-        for i in range(0, 0 if direct or plan.count else m, LANES):
-            store_first(y, row * m + i, load_first(v, i, m - i), m - i)
-        for query in range(plan.count):
-            q, even, odd = at(pointer(plan.queries, np.float32), query * room), splat(v, 0), splat(v, 0)
-            for i in range(0, room, 2 * LANES):
-                even = multiply_add(load(v, i), load(q, i), even)
-                odd = multiply_add(load(v, i + LANES), load(q, i + LANES), odd)
-            y[query * n + row] = sum_lanes(even + odd)
+        record = at(recast(x, np.uint8), row * stride)
+        if (n - 1 - row) * stride < OVERREAD:  # nothing may be read past the last record
+            copy(spare, record, plan.symbol_bytes)
+            record = spare
+        direct = not plan.count and (stop - 1 - row) * m >= LANES  # the next rows overwrite what spills
+        if plan.interleaved:
+            query, levels = pointer(plan.queries, np.float32), pointer(plan.levels, np.float32)
+            y[row] = one_query.product(record, plan.symbol_bytes, plan.bits, plan.trellis, query, levels)
+        else:
+            first = _decode(plan, record, at(y, row * m) if direct else v)
+            if plan.count:
+                y[row] = first
+        if not (plan.count or direct):
+            for i in range(0, m, LANES):
+                store_first(y, row * m + i, load_first(v, i, m - i), m - i)
+        for index in range(1, plan.count):
+            query, total = at(pointer(plan.queries, np.float32), index * room), splat(v, 0)
+            for i in range(0, room, LANES):
+                total = multiply_add(load(v, i), load(query, i), total)
+            y[index * n + row] = sum_lanes(total)
+        if plan.factors:
+            copy(v, at(recast(x, np.uint8), row * stride + plan.symbol_bytes), FACTOR_BYTES)
+            for index in range(plan.count):
+                y[index * n + row] = y[index * n + row] * v[1] + (v[0] if plan.factors == 2 else np.float32(0))
 
 
 @functools.lru_cache(64)
-def _fields(book: Codebook, m: int) -> dict[str, Any]:
-    group, trellis = 8 // book.bits, book.code == "trellis"
-    fields = {"width": m, "bits": book.bits, "symbol_bytes": book.symbol_bytes(m), "order": 7 * (book.code == "sign")}
-    fields["state_mask"] = (STATES - 1) * trellis
-    if book.bits in IN_REGISTERS:
-        return fields | {"steps": -(-m // 32), "table": padded(book.levels, LANES), "paths": None}
-    symbols = np.arange(1 << group * book.bits)[:, None] >> np.arange(group) * book.bits & (1 << book.bits) - 1
-    window, columns = np.arange(STATES if trellis else 1)[:, None], []
-    for symbol in symbols.T:
-        window = window << 1 | symbol & 1
-        columns.append(4 * (symbol >> 1) + np.take(SUBSETS, window & 15) if trellis else symbol)
-    table = np.append(book.levels[np.stack(columns, -1)], np.float32(0))
-    return fields | {"steps": -(-m // group), "table": table, "paths": (window[0] & STATES - 1).astype(np.uint8)}
+def _launcher(book: Codebook, m: int) -> Launcher:
+    room, starts = m + -m % LANES, np.arange(LANES) * book.bits ^ 7 * (book.code == "sign")
+    halves = starts // 16  # the words at even ones are loaded first, then those two bytes on
+    return Launcher(
+        decode_rows,
+        torch.float32,
+        5 * room + OVERREAD,
+        width=m,
+        room=room,
+        bits=book.bits,
+        trellis=int(book.code == "trellis"),
+        symbol_bytes=book.symbol_bytes(m),
+        levels=np.resize(book.levels, max(MANY_LEVELS, len(book.levels))),
+        places=np.append(halves // 2 + halves % 2 * 4, starts % 16).astype(np.int32),
+        queries=np.zeros(room, np.float32),
+        count=0,
+        interleaved=0,
+        factors=0,
+    )
 
 
-def _run(book: Codebook, records: Tensor, m: int, queries: np.ndarray | None, y: Tensor) -> Tensor:
-    rows, count = len(records), 0 if queries is None else len(queries)
-    launcher = Launcher(decode_rows, torch.float32, 5 * m + 1024, **_fields(book, m), count=count, queries=queries)
-    launcher.run(records.data_ptr(), y.data_ptr(), rows, records.stride(0), rows, rows * m * (1 + count / 8))
+def _run(launcher: Launcher, records: Tensor, y: Tensor, cycles: float) -> Tensor:
+    launcher.run(records.data_ptr(), y.data_ptr(), len(records), records.stride(0), len(records), len(records) * cycles)
     return y
 
 
 def values(book: Codebook, records: Tensor, m: int) -> Tensor:
-    return _run(book, records, m, None, records.new_empty((len(records), m), dtype=torch.float32))
+    return _run(_launcher(book, m), records, records.new_empty((len(records), m), dtype=torch.float32), m)
 
 
-def products(book: Codebook, records: Tensor, queries: Tensor) -> Tensor:
+def costs(book: Codebook, records: Tensor, queries: Tensor, norms: bool) -> Tensor:
     count, m = queries.shape
-    y = queries.new_empty(count, len(records))
-    if count <= FEW_QUERIES:
-        return _run(book, records, m, np.pad(queries.numpy(), ((0, 0), (0, -m % (2 * LANES)))), y)
-    step = max(1, DECODED_VALUES // m)
-    for part, target in zip(records.split(step), y.split(step, 1), strict=True):
-        target.copy_(dot(values(book, part, m), queries))
-    return y
+    if count > FEW_QUERIES:
+        return costs_from(values, DECODED_VALUES, book, records, queries, norms)
+    alone = count == 1 and book.bits in one_query.BITS
+    rows = one_query.interleaved(book, queries[0].numpy()) if alone else aligned(padded(queries.numpy(), LANES), "f4")
+    factors = (book.code != "sign") * (1 + norms)
+    launcher = _launcher(book, m).given(queries=rows.ctypes.data, count=count, interleaved=alone, factors=factors)
+    return _run(launcher, records, queries.new_empty(count, len(records)), m * (1 + count / 8))

@@ -98,5 +98,9 @@ def converts_fp16() -> bool:
     return not _target()[0].startswith("x86") or "+f16c" in _target()[2]
 
 
+def has_avx2() -> bool:
+    return "+avx2" in _target()[2].split(",")
+
+
 def has_avx512() -> bool:
     return "+avx512f" in _target()[2].split(",")

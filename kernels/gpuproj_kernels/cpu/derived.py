@@ -20,6 +20,7 @@ from gpuproj_kernels.cpu.simd import (
     Pointer,
     at,
     emits,
+    jitted,
     load,
     nothing,
     pointer,
@@ -29,11 +30,11 @@ from gpuproj_kernels.cpu.simd import (
     store_up_to,
 )
 from gpuproj_kernels.layouts import aligned, padded
-from gpuproj_kernels.reference.blocks import RUN
 from gpuproj_kernels.structures import Matrix, Product, ceil_div, host
 
 MOST_ENTRIES, MOST_INPUTS = 1 << 19, 1 << 12  # 2 MB, and sums short enough for fp32
 ROWS, PANEL = 6, 16 if REGISTER < LANES else 64  # sums that fill three quarters of the registers
+RUN, BLOCK = 64, 6 * ROWS  # a panel's entries for RUN inputs stay in the first-level cache while BLOCK rows use them
 
 
 def serves(matrix: Matrix, dtype: torch.dtype) -> bool:
@@ -49,7 +50,7 @@ def prepare(matrix: Matrix, dtype: torch.dtype) -> Product:
     d, m = matrix.inputs, matrix.outputs
     table = padded(host(reference.to_dense(matrix, torch.float32)).T, LANES)
     table = np.concatenate([table[:, start : start + PANEL].ravel() for start in range(0, m, PANEL)])
-    launcher = Launcher(derived_tiles, dtype, 4 * ROWS * PANEL, inputs=d, outputs=m, table=aligned(table, "f4"))
+    launcher = Launcher(derived_tiles, dtype, 4 * BLOCK * PANEL, inputs=d, outputs=m, table=aligned(table, "f4"))
     cost = cycles(matrix, LANES) / LANES
     return lambda x: launcher.multiply(x, m, ceil_div(x.shape[0], ROWS), x.shape[0] * cost)
 
@@ -80,28 +81,39 @@ def _run_of(vectors: int) -> Any:
 _one, _two, _three, _four = (_run_of(min(vectors, PANEL // LANES)) for vectors in (1, 2, 3, 4))
 
 
+@jitted
+def _add_panel(plan: Plan, x: Pointer, stride: int, rows: int, output: int, totals: Pointer) -> None:
+    """The products of up to a block of rows with one panel. The panels share the prefetching of the next block."""
+    d, panels = plan.inputs, (plan.outputs + PANEL - 1) // PANEL
+    vectors = (min(PANEL, plan.outputs - output) + LANES - 1) // LANES
+    for i in range(0, d, RUN):
+        table, count = at(pointer(plan.table, np.float32), output * d + i * vectors * LANES), min(RUN, d - i)
+        for top in range(0, rows, ROWS):
+            row = output // PANEL
+            while row < ROWS:
+                for j in range(i, i + RUN, LANES):
+                    prefetch(x, (rows + top + row) * stride + j)
+                row += panels
+            sums, source = at(totals, top * PANEL), at(x, top * stride + i)
+            if vectors == 1:
+                _one(sums, source, stride, rows - top, table, count)
+            elif vectors == 2:
+                _two(sums, source, stride, rows - top, table, count)
+            elif vectors == 3:
+                _three(sums, source, stride, rows - top, table, count)
+            else:
+                _four(sums, source, stride, rows - top, table, count)
+
+
 def derived_tiles(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
-    d, m, totals, tiles = plan.inputs, plan.outputs, pointer(scratch, np.float32), (n + ROWS - 1) // ROWS
-    for first in range(ROWS * (tiles * part // parts), ROWS * (tiles * (part + 1) // parts), ROWS):
-        rows = min(ROWS, n - first)
+    m, totals, tiles = plan.outputs, pointer(scratch, np.float32), (n + ROWS - 1) // ROWS
+    stop = min(n, ROWS * (tiles * (part + 1) // parts))
+    for first in range(ROWS * (tiles * part // parts), stop, BLOCK):
+        rows = min(BLOCK, stop - first)
         for output in range(0, m, PANEL):
-            vectors = (min(PANEL, m - output) + LANES - 1) // LANES
-            for place in range(0, ROWS * PANEL, LANES):
+            for place in range(0, (rows + ROWS - 1) // ROWS * ROWS * PANEL, LANES):
                 store(totals, place, splat(x, 0))
-            for i in range(0, d, RUN):
-                for row in range(output // PANEL, ROWS, (m + PANEL - 1) // PANEL):
-                    for j in range(i, i + RUN, LANES):
-                        prefetch(x, (first + ROWS + row) * stride + j)
-                table = at(pointer(plan.table, np.float32), output * d + i * vectors * LANES)
-                source, count = at(x, first * stride + i), min(RUN, d - i)
-                if vectors == 1:
-                    _one(totals, source, stride, rows, table, count)
-                elif vectors == 2:
-                    _two(totals, source, stride, rows, table, count)
-                elif vectors == 3:
-                    _three(totals, source, stride, rows, table, count)
-                else:
-                    _four(totals, source, stride, rows, table, count)
+            _add_panel(plan, at(x, first * stride), stride, rows, output, totals)
             for row in range(rows):
-                for j in range(0, vectors * LANES, LANES):
+                for j in range(0, min(PANEL, m - output), LANES):
                     store_up_to(at(y, (first + row) * m), output + j, load(totals, row * PANEL + j), m)

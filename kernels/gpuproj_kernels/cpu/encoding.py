@@ -114,7 +114,7 @@ def _forward(code: Code, u: Any, cells: Any, room: Any, m: Any, candidates: Any,
 
 
 @jitted
-def _scaled(z: Pointer, u: Pointer, m: int) -> float:
+def scaled(z: Pointer, u: Pointer, m: int) -> float:
     """Fills u, padded with zeros, and returns ``|z|``."""
     whole, total = m - m % LANES, splat(z, 0)
     last = load_first(z, whole, m - whole)
@@ -254,7 +254,7 @@ def encode_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch
                 copy(at(records, row * size), packed, size)
             continue
         for row in range(ROWS):
-            sums[row] = _scaled(at(x, (first + min(row, count - 1)) * stride), at(u, row * room), m)
+            sums[row] = scaled(at(x, (first + min(row, count - 1)) * stride), at(u, row * room), m)
             if plan.code == SCALAR:
                 sums[ROWS + row] = _scalar(plan, at(u, row * room), cells, at(symbols, row * room))
         if plan.code == TRELLIS:
@@ -270,8 +270,13 @@ def encode_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch
             copy(at(records, (first + row) * (size + 8)), packed, size + 8)
 
 
+def cycles(book: Codebook, m: int) -> int:
+    """The rough cost of a row."""
+    return m * (8 if book.code == "trellis" else 1)
+
+
 @functools.lru_cache(64)
-def _launcher(book: Codebook, m: int) -> Launcher:
+def bind(book: Codebook, m: int) -> Launcher:
     room, trellis = m - m % 32 + 32, book.code == "trellis"
     below = np.searchsorted(book.thresholds, np.arange(CELLS) * (2 * REACH / CELLS) - REACH).astype(np.uint8)
     return Launcher(
@@ -292,5 +297,5 @@ def _launcher(book: Codebook, m: int) -> Launcher:
 
 
 def encode(book: Codebook, z: Tensor, records: Tensor) -> None:
-    (rows, m), cycles = z.shape, 8 if book.code == "trellis" else 1
-    _launcher(book, m).run(z.data_ptr(), records.data_ptr(), rows, z.stride(0), -(-rows // ROWS), rows * m * cycles)
+    rows, m = z.shape
+    bind(book, m).run(z.data_ptr(), records.data_ptr(), rows, z.stride(0), -(-rows // ROWS), rows * cycles(book, m))

@@ -5,6 +5,7 @@ elements apart, ``y`` is contiguous, and ``scratch`` is the address of 64-byte-a
 Raw addresses keep a call to a few microseconds.
 """
 
+import copy
 import ctypes
 import mmap
 import sys
@@ -45,25 +46,36 @@ def real_bytes(dtype: torch.dtype) -> int:
 
 
 class Launcher:
-    """A compiled kernel with its plan, a record of ``fields``. Arrays become their addresses, and None becomes 0."""
+    """A compiled kernel with its plan, a record of ``fields``.
+
+    An array becomes its address, another launcher that of its plan, and None 0.
+    """
 
     def __init__(
         self,
         kernel: Callable[..., None],
         dtype: torch.dtype,
         scratch_bytes: int,
-        **fields: float | np.ndarray | None,
+        **fields: "float | np.ndarray | Launcher | None",
     ) -> None:
-        self._arrays = [value for value in fields.values() if isinstance(value, np.ndarray)]
-        values = [value.ctypes.data if isinstance(value, np.ndarray) else value or 0 for value in fields.values()]
+        self._fields = fields  # which own the memory that the plan points to
         record = np.dtype([(name, "f8" if isinstance(value, float) else "i8") for name, value in fields.items()])
-        self._record = np.array(tuple(values), record)
-        self._plan = self._record.ctypes.data
+        self._record = np.array(tuple(map(_in_a_plan, fields.values())), record)
+        self.plan: int = self._record.ctypes.data
         data = types.CPointer(ELEMENTS[dtype])
         signature = types.void(numba.from_dtype(record), data, data, *[types.int64] * 5)
-        self._kernel = compile_function(kernel, signature, str(dtype).removeprefix("torch."))
-        self._call = threads.KERNEL_CALL(self._kernel)
-        self._scratch_bytes = -(-scratch_bytes // 64) * 64 + 64
+        self.kernel = compile_function(kernel, signature, str(dtype).removeprefix("torch."))
+        self._call = threads.KERNEL_CALL(self.kernel)
+        self.scratch_bytes = -(-scratch_bytes // 64) * 64 + 64
+
+    def given(self, **fields: int) -> "Launcher":
+        """The same kernel with other values for some fields, for one call."""
+        other = copy.copy(self)
+        other._record = self._record.copy()
+        for name, value in fields.items():
+            other._record[name] = value
+        other.plan = other._record.ctypes.data
+        return other
 
     def run(self, x: int, y: int, rows: int, stride: int, tasks: int, cycles: float) -> None:
         """Run on addresses. There are at most ``tasks`` parts; ``cycles`` is a rough cost of the whole call."""
@@ -71,20 +83,26 @@ class Launcher:
             1 if cycles < 2 * CYCLES_PER_THREAD else min(threads.available(), tasks, int(cycles / CYCLES_PER_THREAD))
         )
         scratch = _local.scratch
-        if scratch.size < parts * self._scratch_bytes:
-            scratch = _Scratch(parts * self._scratch_bytes)
+        if scratch.size < parts * self.scratch_bytes:
+            scratch = _Scratch(parts * self.scratch_bytes)
             if scratch.size <= KEPT_SCRATCH:
                 _local.scratch = scratch
         if parts == 1:
-            self._call(self._plan, x, y, rows, stride, scratch.address, 0, 1)
+            self._call(self.plan, x, y, rows, stride, scratch.address, 0, 1)
         else:
-            threads.run(self._kernel, (self._plan, x, y, rows, stride), scratch.address, self._scratch_bytes, parts)
+            threads.run(self.kernel, (self.plan, x, y, rows, stride), scratch.address, self.scratch_bytes, parts)
 
     def multiply(self, x: Tensor, outputs: int, tasks: int, cycles: float) -> Tensor:
         rows = x.shape[0]
         y = new_output(x, rows, outputs)
         self.run(x.data_ptr(), y.data_ptr(), rows, x.stride()[0], tasks, cycles)
         return y
+
+
+def _in_a_plan(value: float | np.ndarray | Launcher | None) -> float:
+    if isinstance(value, Launcher):
+        return value.plan
+    return value.ctypes.data if isinstance(value, np.ndarray) else value or 0
 
 
 def new_output(like: Tensor, rows: int, outputs: int) -> Tensor:

@@ -57,7 +57,7 @@ def cycles(matrix: Rotation, rows: int) -> float:
     return rows * (transform_cycles(matrix.head) * transforms * (8 / REGISTER) / 2 + 2 * matrix.height + 200)
 
 
-def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
+def bind(matrix: Rotation, dtype: torch.dtype) -> Launcher:
     signs, steps = padded(host(matrix.signs), LANES), np.array(matrix.steps, np.int64)
     if matrix.transposed:
         signs[steps[steps[:, 0] == FOLD, 1]] *= -1
@@ -69,17 +69,17 @@ def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
     scratch = (matrix.width + 2 * LANES) * real_bytes(dtype)
     if not matrix.transposed and FIRST_PASS <= matrix.head <= WIDEST_FUSED:
         weights = np.where(np.arange(len(signs)) == 2, HALF, matrix.head**-0.5)[:, None]  # the third row is the fold's
-        launcher = Launcher(
-            fused_rows, dtype, scratch, **fields, factors=aligned(signs * weights, f"f{real_bytes(dtype)}")
-        )
-    else:
-        steps[:, 1] *= signs.shape[1]
-        if matrix.head >= FIRST_PASS:
-            fused = np.flatnonzero((steps[:-1, 0] == FLIP) & (steps[1:, 0] == TRANSFORM))
-            steps[fused, 0] = FLIP_AND_TRANSFORM
-            steps = np.delete(steps, fused + 1, axis=0)
-        launcher = Launcher(rotation_rows, dtype, scratch, **fields, steps=steps, step_count=len(steps))
-    m, cost = matrix.outputs, 2 * cycles(matrix, 1)
+        return Launcher(fused_rows, dtype, scratch, **fields, factors=aligned(signs * weights, f"f{real_bytes(dtype)}"))
+    steps[:, 1] *= signs.shape[1]
+    if matrix.head >= FIRST_PASS:
+        fused = np.flatnonzero((steps[:-1, 0] == FLIP) & (steps[1:, 0] == TRANSFORM))
+        steps[fused, 0] = FLIP_AND_TRANSFORM
+        steps = np.delete(steps, fused + 1, axis=0)
+    return Launcher(rotation_rows, dtype, scratch, **fields, steps=steps, step_count=len(steps))
+
+
+def prepare(matrix: Rotation, dtype: torch.dtype) -> Product:
+    launcher, m, cost = bind(matrix, dtype), matrix.outputs, 2 * cycles(matrix, 1)
     return lambda x: launcher.multiply(x, m, x.shape[0], x.shape[0] * cost)
 
 

@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_jitable, register_model, type_callable
 
-from gpuproj_kernels.cpu.compiler import has_avx512
+from gpuproj_kernels.cpu.compiler import has_avx2, has_avx512
 
 LANES = 16
 # Unrolled code that keeps many values alive works on this many lanes at a time, or it would spill them. It is one
@@ -179,6 +179,37 @@ class Code:
             )
         return result
 
+    def _permute(self, table: Any, index: Any) -> Any:
+        """``table[index % REGISTER]``. LLVM does not always see the one instruction in the lane-by-lane form."""
+        b, result = self.b, table
+        if has_avx2():
+            name = "llvm.x86.avx512.permvar.si.512" if has_avx512() else "llvm.x86.avx2.permd"
+            return b.bitcast(self.call(name, index.type, b.bitcast(table, index.type), index), table.type)
+        for lane in map(I32, range(REGISTER)):
+            place = b.and_(b.extract_element(index, lane), I32(REGISTER - 1))
+            result = b.insert_element(result, b.extract_element(table, place), lane)
+        return result
+
+    def look_up(self, tables: list[Any], indices: Any) -> Any:
+        """As ``gather``, from registers that lie end to end, at one permute for each."""
+        b, size, pieces = self.b, tables[0].type.count, []
+        whole = [
+            self.shuffle(table, table.type(ir.Undefined), (min(lane, size) for lane in range(REGISTER)))
+            for table in tables
+        ]
+        for index in self.registers(indices):
+            found = [self._permute(table, index) for table in whole]
+            for bit in (size << level for level in range(len(tables).bit_length() - 1)):
+                upper = b.icmp_signed("!=", b.and_(index, self.splat(I32(bit), REGISTER)), index.type(None))
+                found = [b.select(upper, high, low) for low, high in zip(found[::2], found[1::2], strict=True)]
+            pieces += found
+        return self.join(pieces)
+
+    def sum_lanes(self, value: Any) -> Any:
+        for distance in (8, 4, 2, 1):
+            value = self.b.fadd(value, self.shuffle(value, value, (lane ^ distance for lane in range(LANES))))
+        return self.b.extract_element(value, I32(0))
+
     def first_lanes(self, count: Any) -> Any:
         return self.b.icmp_signed("<", constants(I32, range(LANES)), self.splat(self.b.trunc(count, I32)))
 
@@ -220,6 +251,19 @@ def recast(code: Code, source: Any, kind: Any) -> Any:
 def reals(code: Code, address: Any, like: Any) -> Any:
     """The integer ``address`` as a pointer to the real type of the pointer ``like``."""
     return code.b.inttoptr(address, code.result)
+
+
+@emits(lambda _: types.int64)
+def address(code: Code, source: Any) -> Any:
+    return code.b.ptrtoint(source, I64)
+
+
+@emits(nothing)
+def call(code: Code, function: Any, arguments: Any) -> None:
+    """Call the C function at the address ``function`` with a tuple of integers and pointers."""
+    values = [code.b.extract_value(arguments, index) for index in range(len(code.types[1]))]
+    kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+    code.b.call(code.b.inttoptr(function, kind.as_pointer()), values)
 
 
 @emits(same)
@@ -342,9 +386,7 @@ def as_double(code: Code, value: Any) -> Any:
 
 @emits(lambda value: value.dtype)
 def sum_lanes(code: Code, value: Any) -> Any:
-    for distance in (8, 4, 2, 1):
-        value = code.b.fadd(value, code.shuffle(value, value, (lane ^ distance for lane in range(LANES))))
-    return code.b.extract_element(value, I32(0))
+    return code.sum_lanes(value)
 
 
 def _define_operator(function: Any, instruction: str) -> None:

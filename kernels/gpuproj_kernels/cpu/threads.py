@@ -19,7 +19,7 @@ from numba import types
 
 from gpuproj_kernels import forks
 from gpuproj_kernels.cpu.compiler import compile_function
-from gpuproj_kernels.cpu.simd import I32, I64, Code, Pointer, emits, nothing
+from gpuproj_kernels.cpu.simd import I32, I64, Code, Pointer, call, emits
 
 KERNEL_CALL = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 8)  # plan, x, y, rows, stride, scratch, part, parts
 _Job = ctypes.c_int64 * 11
@@ -36,10 +36,12 @@ def run(kernel: int, arguments: tuple[int, ...], scratch: int, scratch_bytes: in
         # A team of torch's size, or the runtime would end the spare threads and start them again.
         parallel(entry, _Job(kernel, *arguments, scratch, scratch_bytes, parts, *queries), torch.get_num_threads(), 0)
         return
-    call = KERNEL_CALL(kernel)  # which lets go of the interpreter's lock
-    others = [_pool().submit(call, *arguments, scratch + part * scratch_bytes, part, parts) for part in range(1, parts)]
+    run_part = KERNEL_CALL(kernel)  # which lets go of the interpreter's lock
+    others = [
+        _pool().submit(run_part, *arguments, scratch + part * scratch_bytes, part, parts) for part in range(1, parts)
+    ]
     try:
-        call(*arguments, scratch, 0, parts)
+        run_part(*arguments, scratch, 0, parts)
     finally:
         for other in others:
             other.result()
@@ -63,13 +65,6 @@ def _openmp() -> tuple[Any, ...] | None:
     return parallel, entry, *(ctypes.cast(query, ctypes.c_void_p).value for query in queries)
 
 
-@emits(nothing)
-def _call(code: Code, kernel: Any, arguments: Any) -> None:
-    values = [code.b.extract_value(arguments, index) for index in range(len(code.types[1]))]
-    kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-    code.b.call(code.b.inttoptr(kernel, kind.as_pointer()), values)
-
-
 @emits(lambda _: types.int64)
 def _ask(code: Code, query: Any) -> Any:
     return code.b.sext(code.b.call(code.b.inttoptr(query, ir.FunctionType(I32, []).as_pointer()), []), I64)
@@ -79,4 +74,4 @@ def _work(job: Pointer) -> None:
     """What each thread of the team does. It may be smaller than was asked for."""
     scratch, size, parts = job[6], job[7], job[8]
     for part in range(_ask(job[9]), parts, _ask(job[10])):
-        _call(job[0], (job[1], job[2], job[3], job[4], job[5], scratch + part * size, part, parts))
+        call(job[0], (job[1], job[2], job[3], job[4], job[5], scratch + part * size, part, parts))

@@ -106,3 +106,22 @@ def picked(values: Tile, positions: Tile, VIEW: tl.constexpr, LAYOUT: tl.constex
     if LAYOUT is not None:
         values = tl.permute(tl.reshape(values, _twos(values.numel)), VIEW[2])
     return pick(shared(values, LAYOUT), positions, LAYOUT)
+
+
+@triton.jit
+def kept_values(
+    head: Tile,
+    tail: Tile,
+    kept: Pointer,
+    KEPT: tl.constexpr,
+    TAIL: tl.constexpr,
+    HEAD_VIEW: tl.constexpr,
+    TAIL_VIEW: tl.constexpr,
+    LAYOUT: tl.constexpr,
+) -> Tile:
+    """The ``(rows, KEPT)`` outputs that a table of ``Schedule.picks`` names."""
+    positions = tl.load(kept + places(head.shape[0], 0, 2, LAYOUT) * KEPT + places(KEPT, 1, 2, LAYOUT)).to(tl.int32)
+    values = picked(head, tl.maximum(positions, 0), HEAD_VIEW, LAYOUT)
+    if TAIL:
+        values = tl.where(positions < 0, picked(tail, tl.maximum(~positions, 0), TAIL_VIEW, LAYOUT), values)
+    return values

@@ -143,7 +143,7 @@ def _transposed_by_panels(
     launch = passes.bind(schedule, dtype, device, matrix.device, input_slots=table, scale=matrix.scale, **sizes)
 
     def product(x: Tensor) -> Tensor:
-        y = x.new_empty((len(x), d))
+        y = x.new_empty(len(x), d)
         launch(ceil_div(len(x), tile.rows) * panels, x, y)
         return y
 

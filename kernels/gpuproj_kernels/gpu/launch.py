@@ -70,19 +70,22 @@ class Launch:
         if rows > 1:
             stride = x.stride()[0]
         align = math.gcd(stride, 16 // x.itemsize)
-        arguments: tuple[Any, ...] = (x, y, rows, stride // align, *sizes, *self._bound, align)
         variant = align, x.data_ptr() % 16 == 0, y.data_ptr() % 16 == 0, y.dtype
         if direct := self._direct.get(variant):
-            run, binary, home, device, stream, knobs = direct
-            if device() == home and not _watched(knobs):
-                run(programs, 1, 1, stream(home), binary.function, binary.packed_metadata, None, None, None, *arguments)
+            run, leading, trailing, home, device, stream, knobs, _ = direct
+            enter, leave = knobs.launch_enter_hook, knobs.launch_exit_hook  # a profiler's chain of calls, one, or None
+            if device() == home and not (getattr(enter, "calls", enter) or getattr(leave, "calls", leave)):
+                run(programs, 1, 1, stream(home), *leading, x, y, rows, stride // align, *sizes, *trailing)
                 return
+        arguments: tuple[Any, ...] = (x, y, rows, stride // align, *sizes, *self._bound, align)
         with torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
             binary = self._device.launch(self._kernel, programs, *arguments, **self._options)
             if binary is not None and TRITON in DIRECT_VERSIONS:
                 driver = triton.runtime.driver.active
                 device, stream = driver.get_current_device, driver.get_current_stream
-                self._direct[variant] = binary.run, binary, device(), device, stream, triton.knobs.runtime
+                run, knobs, trailing = binary.run, triton.knobs.runtime, (*self._bound, align)
+                leading = binary.function, binary.packed_metadata, None, None, None
+                self._direct[variant] = run, leading, trailing, device(), device, stream, knobs, binary
 
 
 def _typed(value: Any, inside: bool = False) -> Any:
@@ -92,12 +95,6 @@ def _typed(value: Any, inside: bool = False) -> Any:
     if isinstance(value, tuple):
         return tuple(_typed(item, True) for item in value)
     return tl.constexpr(value) if inside else value
-
-
-def _watched(knobs: Any) -> bool:
-    """Whether a profiler has hooked Triton's launches. A hook is a chain of calls, one function, or None."""
-    enter, leave = knobs.launch_enter_hook, knobs.launch_exit_hook
-    return bool(getattr(enter, "calls", enter) or getattr(leave, "calls", leave))
 
 
 def fitting(plan: Callable[[Device], Product], device: Device) -> Product:
@@ -143,7 +140,7 @@ def rows_at_a_time(row_bytes: int) -> int:
 def sum_shares(launch: Launch, programs: Callable[[int], int], x: Tensor, outputs: int, shares: int) -> Tensor:
     """Start ``programs(rows)`` programs for each share. Their ``y[share, row, output]`` are added in a fixed order."""
     rows = x.shape[0]
-    y = x.new_empty((rows, outputs))
+    y = x.new_empty(rows, outputs)
     if shares == 1:
         launch(programs(rows), x, y, 1)
         return y

@@ -16,7 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from gpuproj_kernels.gpu.butterflies import picked, take_steps
+from gpuproj_kernels.gpu.butterflies import kept_values, take_steps
 from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, rows_at_a_time, upload
 from gpuproj_kernels.gpu.tiles import Pointer, Tile, filled, places, stated, store_rounded
@@ -129,7 +129,6 @@ def butterfly_pass(
     REAL: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
-    """``kept`` is ``(ROWS, KEPT)``: each output's position in the head, or its complement if that is in the tail."""
     row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[0][0]))
     source = x + row * stride * ALIGN
     head = _load(source, row < rows, column, input_slots, LEVELS, INPUT_LIMIT, REAL)
@@ -145,10 +144,7 @@ def butterfly_pass(
             _store(y + row * OUTPUTS, tail * factor, row < rows, TAIL_START + column, output_slots, OUTPUT_LIMIT)
     else:
         row, column = _locate(ROWS, KEPT, 1, 1, PICKS)
-        positions = tl.load(kept + places(ROWS, 0, 2, PICKS) * KEPT + column).to(tl.int32)
-        values = picked(head, tl.maximum(positions, 0), VIEWS[HEAD_VIEW], PICKS)
-        if TAIL_START:
-            values = tl.where(positions < 0, picked(tail, tl.maximum(~positions, 0), VIEWS[TAIL_VIEW], PICKS), values)
+        values = kept_values(head, tail, kept, KEPT, TAIL_START, VIEWS[HEAD_VIEW], VIEWS[TAIL_VIEW], PICKS)
         store_rounded(y + row * OUTPUTS + column, values * factor, (row < rows) & (column < OUTPUTS))
 
 
@@ -203,15 +199,6 @@ def bind(schedule: Schedule, dtype: torch.dtype, device: Device, place: torch.de
     return Launch(butterfly_pass, device, tile.explicit, tile.threads, resident, **arguments)
 
 
-def _kept_table(schedule: Schedule, kept: np.ndarray, count: int) -> np.ndarray:
-    tile, table = schedule.tiling, np.zeros((schedule.tiling.rows, count), np.int16)
-    head, tail = (
-        tile.positions(tile.for_picks(view)).reshape(tile.rows, -1) for view in (schedule.head, schedule.tail)
-    )
-    table[:, : len(kept)] = np.concatenate([head, ~tail], axis=1)[:, kept]
-    return table
-
-
 def _cut_into_passes(steps: Sequence[tuple[int, int]], groups: list[Tiling]) -> list[tuple[Tiling, list[Any]]]:
     passes: list[tuple[Tiling, list[Any]]] = [(groups[0], [])]
     for step in steps:
@@ -252,8 +239,7 @@ def prepare(
             if matrix.transposed or kept is None:
                 given["OUTPUT_LIMIT"] = m
             elif len(passes) == 1 and 2 * (count := next_power_of_two(m)) <= size:  # few: pick, and store in lines
-                given |= {"kept": upload(_kept_table(schedule, kept, count), place), "KEPT": count}
-                given["PICKS"] = tile.outputs_layout(count, dtype.itemsize)
+                given |= schedule.picks(kept, count, dtype.itemsize, place)
             else:
                 given["output_slots"] = slot_table(slots, place)
         if "kept" not in given:
@@ -265,7 +251,7 @@ def prepare(
 
     def product(x: Tensor) -> Tensor:
         rows = x.shape[0]
-        y = x.new_empty((rows, m))
+        y = x.new_empty(rows, m)
         launch(-(-rows // tile_rows), x, y)
         return y
 
@@ -274,7 +260,7 @@ def prepare(
 
 def _through_an_intermediate(launches: list[tuple[Launch, int]], size: int, room: int, outputs: int) -> Product:
     def product(x: Tensor) -> Tensor:
-        y, real = x.new_empty((len(x), outputs)), real_dtype(x.dtype)
+        y, real = x.new_empty(len(x), outputs), real_dtype(x.dtype)
         step = rows_at_a_time(room * real.itemsize)
         for source, target in zip(x.split(step), y.split(step), strict=True):
             between = x.new_empty((len(source), room), dtype=real)

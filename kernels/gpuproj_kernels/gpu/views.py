@@ -174,6 +174,16 @@ class Schedule:
         self._bring_head(self.head if self.tiling.coalesced(self.head) else 0)
         self._bring_tail(self.head if tail else self.tail)
 
+    def picks(self, kept: np.ndarray, count: int, itemsize: int, device: torch.device) -> dict[str, Any]:
+        """The arguments that end it by picking the columns ``kept`` into a tile that is ``count`` wide.
+
+        The table has each one's position in the head, or the complement of that in the tail, in ``for_picks`` order.
+        """
+        tile, table = self.tiling, np.zeros((self.tiling.rows, count), np.int16)
+        head, tail = (tile.positions(tile.for_picks(view)).reshape(tile.rows, -1) for view in (self.head, self.tail))
+        table[:, : len(kept)] = np.concatenate([head, ~tail], axis=1)[:, kept]
+        return {"kept": upload(table, device), "KEPT": count, "PICKS": tile.outputs_layout(count, itemsize)}
+
     def marks(self, device: torch.device) -> Tensor | None:
         """``(pieces, marks, tile)``, in bits for Gluon and in bytes for Triton."""
         return upload(np.stack(self._marks, 1), device) if self._marks else None

@@ -1,11 +1,16 @@
 """The codes in plain torch. Callers bound the rows."""
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpuproj_kernels.codebooks import CELLS, REACH, STATES, SUBSETS, Codebook
+from gpuproj_kernels.codebooks import CELLS, FACTOR_BYTES, REACH, STATES, SUBSETS, Codebook, Encoder
 from gpuproj_kernels.reference.precision import strict
+from gpuproj_kernels.structures import Matrix
+
+DECODED_VALUES = 1 << 24  # 64 MB
 
 
 def _bit_places(book: Codebook, device: torch.device) -> Tensor:
@@ -56,6 +61,11 @@ def encode(book: Codebook, z: Tensor, records: Tensor) -> None:
     records[:, :size] = (stream.unflatten(1, (size, 8)) << _bit_places(book, z.device)).sum(2)
 
 
+def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -> Encoder | None:
+    """What projects and encodes in one pass, if the backend has that for this matrix. Plain torch never does."""
+    return None
+
+
 def values(book: Codebook, records: Tensor, m: int) -> Tensor:
     """The levels v of each record, as fp32 ``(rows, m)``."""
     stream = (records[:, : book.symbol_bytes(m), None] >> _bit_places(book, records.device) & 1).flatten(1)
@@ -68,11 +78,30 @@ def values(book: Codebook, records: Tensor, m: int) -> Tensor:
     return torch.as_tensor(book.levels, device=records.device)[index]
 
 
-def dot(rows: Tensor, queries: Tensor) -> Tensor:
-    with strict(rows.device):
-        return queries @ rows.T
+def factors(records: Tensor) -> Tensor:
+    """``(rows, 2)``: each row's squared norm, and its scale."""
+    if records.is_cpu:  # NumPy can view unaligned words, and copies them many times as fast
+        return torch.from_numpy(records.numpy()[:, -FACTOR_BYTES:].view("<u8").copy().view("<f4"))
+    return records.new_empty(len(records), FACTOR_BYTES).copy_(records[:, -FACTOR_BYTES:]).view(torch.float32)
 
 
-def products(book: Codebook, records: Tensor, queries: Tensor) -> Tensor:
-    """``queries @ v.T``."""
-    return dot(values(book, records, queries.shape[1]), queries)
+def costs_from(
+    decode: Callable[..., Tensor], most: int, book: Codebook, records: Tensor, queries: Tensor, norms: bool
+) -> Tensor:
+    """``costs`` by a matmul, with ``decode`` for ``values``, of which ``most`` are written out at a time."""
+    (count, m), step = queries.shape, max(1, most // queries.shape[1])
+    y = queries.new_empty(count, len(records))
+    for part, target in zip(records.split(step), y.split(step, 1), strict=True):
+        with strict(records.device):
+            products = queries @ decode(book, part, m).T
+        if book.code == "sign":
+            target.copy_(products)
+            continue
+        squares, scales = factors(part).T.contiguous()
+        torch.addcmul(squares if norms else squares.new_zeros(()), products, scales, out=target)
+    return y
+
+
+def costs(book: Codebook, records: Tensor, queries: Tensor, norms: bool) -> Tensor:
+    """``queries @ v.T``, times each record's scale if it has one, and with ``norms`` plus its squared norm."""
+    return costs_from(values, DECODED_VALUES, book, records, queries, norms)

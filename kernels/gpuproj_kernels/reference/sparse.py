@@ -3,6 +3,7 @@
 Blocks are planned on the host from one copy of the offsets, so a GPU is waited for once, however many there are.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -28,7 +29,7 @@ def prepare_sparse(matrix: Matrix, multiply: Product) -> Product:
     def product(x: Tensor) -> Tensor:
         (n, d), entries = x.shape, x.values().numel() * matrix.outputs
         if columns is None or (isinstance(matrix, Hadamard) and n * d < COLUMN_ENTRY_COST * entries):
-            return _densify_blocks(matrix, multiply, x)
+            return _multiply_densified(matrix, multiply, x)
         return _sum_columns(matrix, columns, x)
 
     return product
@@ -44,15 +45,18 @@ def _parts(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def _densify_blocks(matrix: Matrix, multiply: Product, x: Tensor) -> Tensor:
+def densified(x: Tensor, step: int) -> Iterator[Tensor]:
+    """The rows of a CSR tensor, at most ``step`` at a time."""
     offsets, (rows, inputs, values) = host(x.crow_indices()), _parts(x)
-    y = values.new_empty(x.shape[0], matrix.outputs)
-    step = max(1, BLOCK_ELEMENTS // 4 // matrix.inputs)
-    for start in range(0, len(y), step):
+    for start in range(0, x.shape[0], step):
         edges = offsets[start : start + step + 1]
-        part = slice(int(edges[0]), int(edges[-1]))
-        block = values.new_zeros(len(edges) - 1, matrix.inputs)
-        block.index_put_((rows[part] - start, inputs[part]), values[part], accumulate=True)
+        part, block = slice(int(edges[0]), int(edges[-1])), values.new_zeros(len(edges) - 1, x.shape[1])
+        yield block.index_put_((rows[part] - start, inputs[part]), values[part], accumulate=True)
+
+
+def _multiply_densified(matrix: Matrix, multiply: Product, x: Tensor) -> Tensor:
+    y, step = x.values().new_empty(x.shape[0], matrix.outputs), max(1, BLOCK_ELEMENTS // 4 // matrix.inputs)
+    for start, block in zip(range(0, len(y), step), densified(x, step), strict=True):
         y[start : start + step] = multiply(block)
     return y
 

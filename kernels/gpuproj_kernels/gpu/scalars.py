@@ -1,0 +1,227 @@
+"""Rows to records of the scalar and sign codes.
+
+- ``encode_scalars`` owns one projected row, and reads it three times, the last two from the cache.
+- ``rotate_and_encode`` ends a rotation in registers, so only x and the records move.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from gpuproj_kernels.codebooks import Codebook, Encoder
+from gpuproj_kernels.gpu import passes, rotation
+from gpuproj_kernels.gpu.butterflies import kept_values, take_steps
+from gpuproj_kernels.gpu.cards import Device, describe
+from gpuproj_kernels.gpu.launch import Kernel, Launch, upload
+from gpuproj_kernels.gpu.records import INFINITY, TINY, size_of, store_factors, surveyed, to_unit
+from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, places, stated
+from gpuproj_kernels.gpu.views import Schedule
+from gpuproj_kernels.structures import Matrix, Rotation, ceil_div, host, next_power_of_two
+
+WIDEST_FUSED = 8192  # wider tiles leave no registers for the symbols
+WIDEST_BLOCK = 1024
+
+
+@triton.jit
+def _store_symbols(
+    y: Pointer,
+    rows: Size,
+    unit: Tile,
+    gain: Tile,
+    first: Size,
+    table: Pointer,
+    WIDTH: tl.constexpr,
+    BITS: tl.constexpr,
+    SIGN: tl.constexpr,
+    LAYOUT: tl.constexpr,
+) -> Tile:
+    """Quantises ``unit * gain``, whose columns count from ``first``, into ``rows`` records. Returns ``unit @ v``.
+
+    ``table`` has the levels, then the thresholds, which are bisected.
+    """
+    ROWS: tl.constexpr = unit.shape[0]
+    COLUMNS: tl.constexpr = unit.shape[1]
+    place = places(COLUMNS, 1, 2, LAYOUT)
+    SIZE: tl.constexpr = (WIDTH * BITS + 7) // 8
+    RECORD: tl.constexpr = SIZE if SIGN else SIZE + 8
+    symbol = (unit > 0).to(tl.int32) << BITS - 1
+    for bit in tl.static_range(BITS - 2, -1, -1):
+        symbol += (unit * gain > tl.load(table + ((1 << BITS) + (1 << bit) - 1) + symbol)).to(tl.int32) << bit
+    lifted = tl.where(place + first < WIDTH, symbol, 0).to(tl.uint32 if BITS <= 4 else tl.uint64)
+    lifted = lifted << (7 - place % 8 if SIGN else place % 8 * BITS).to(lifted.dtype)
+    words = tl.sum(tl.reshape(lifted, [ROWS, COLUMNS // 8, 8]), 2)
+    row = places(ROWS, 0, 2, None if LAYOUT is None else words.type.layout)
+    start = (places(COLUMNS // 8, 1, 2, None if LAYOUT is None else words.type.layout) + first // 8) * BITS
+    for byte in tl.static_range(BITS):
+        tl.store(
+            y + row * RECORD + start + byte, (words >> 8 * byte).to(tl.uint8), (row < rows) & (start + byte < SIZE)
+        )
+    return tl.sum(unit * tl.load(table + symbol), 1)[:, None]
+
+
+@triton.jit
+def _measured(head: Tile, tail: Tile, TAIL: tl.constexpr) -> tuple[Tile, Tile, Tile, Tile]:
+    """The two halves of ``to_unit`` rows, their largest size before, and their sum of squares."""
+    top = tl.max(tl.maximum(size_of(head), size_of(tail)) if TAIL else size_of(head), 1)[:, None]
+    head, tail = to_unit(head, top), to_unit(tail, top)
+    return head, tail, top, tl.sum(head * head + tail * tail if TAIL else head * head, 1)[:, None]
+
+
+@triton.jit
+def _store_records(
+    y: Pointer,
+    checks: Pointer,
+    rows: Size,
+    head: Tile,
+    tail: Tile,
+    table: Pointer,
+    WIDTH: tl.constexpr,
+    BITS: tl.constexpr,
+    SIGN: tl.constexpr,
+    LAYOUT: tl.constexpr,
+) -> None:
+    """This program's records. A row's WIDTH outputs fill ``head``, and go on in ``tail`` if they are more."""
+    ROWS: tl.constexpr = head.shape[0]
+    COLUMNS: tl.constexpr = head.shape[1]
+    TAIL: tl.constexpr = WIDTH > COLUMNS
+    SIZE: tl.constexpr = (WIDTH * BITS + 7) // 8
+    first, which, column = (
+        tl.program_id(0).to(tl.int64) * ROWS,
+        places(ROWS, 0, 2, LAYOUT),
+        places(COLUMNS, 1, 2, LAYOUT),
+    )
+    records, count = y + first * (SIZE if SIGN else SIZE + 8), tl.minimum(rows - first, ROWS).to(tl.int32)
+    if TAIL:
+        tail = tl.where(column + COLUMNS < WIDTH, tail, 0.0)
+    else:
+        head = tl.where(column < WIDTH, head, 0.0)
+    gain = 1.0
+    if SIGN:  # every output reads every input, so any of them shows NaN
+        tl.store(checks + first + which, tl.sum(tl.where(column == 0, head, 0.0), 1)[:, None], which < count)
+    else:
+        head, tail, top, squares = _measured(head, tail, TAIL)
+        gain = tl.rsqrt(tl.maximum(squares, TINY) / WIDTH)
+    overlap = _store_symbols(records, count, head, gain, 0, table, WIDTH, BITS, SIGN, LAYOUT)
+    if TAIL:
+        overlap += _store_symbols(records, count, tail, gain, COLUMNS, table, WIDTH, BITS, SIGN, LAYOUT)
+    if not SIGN:
+        store_factors(records + which * (SIZE + 8) + SIZE, top, squares, overlap, which < count)
+
+
+@Kernel
+def rotate_and_encode(
+    x: Pointer,
+    y: Pointer,
+    rows: tl.int64,
+    stride: tl.int64,
+    centre: Pointer,
+    checks: Pointer,
+    marks: Pointer,
+    kept: Pointer,
+    table: Pointer,
+    INPUTS: tl.constexpr,
+    WIDTH: tl.constexpr,
+    BITS: tl.constexpr,
+    SIGN: tl.constexpr,
+    NORMALIZE: tl.constexpr,
+    ROWS: tl.constexpr,
+    RADIX: tl.constexpr,
+    KEPT: tl.constexpr,
+    STEPS: tl.constexpr,
+    NORM: tl.constexpr,
+    SCALE: tl.constexpr,
+    VIEWS: tl.constexpr,
+    HEAD_VIEW: tl.constexpr,
+    TAIL_VIEW: tl.constexpr,
+    MARKS: tl.constexpr,
+    PICKS: tl.constexpr,
+    ALIGN: tl.constexpr,
+) -> None:
+    TAIL: tl.constexpr = INPUTS > RADIX
+    row = tl.program_id(0).to(tl.int64) * ROWS + places(ROWS, 0, 2, stated(VIEWS[0][0]))
+    column = places(RADIX, 1, 2, stated(VIEWS[0][0]))
+    source = x + tl.minimum(row, rows - 1) * stride * ALIGN + column
+    head = tl.load(source).to(tl.float32)
+    tail = tl.load(source + RADIX, column + RADIX < INPUTS, 0.0).to(tl.float32) if TAIL else head
+    if NORMALIZE:
+        head, tail, top, squares = _measured(head, tail, TAIL)
+        gain = tl.where(top < INFINITY, tl.rsqrt(tl.maximum(squares, TINY)), top)  # 0 times infinity marks the row
+        head, tail = head * gain, tail * gain
+    head -= tl.load(centre + column)
+    tail -= tl.load(centre + RADIX + column, column + RADIX < INPUTS, 0.0)
+    head, tail = take_steps(head, tail, marks, 0, STEPS, VIEWS, MARKS, NORM)
+    if kept is None:
+        _store_records(y, checks, rows, head, tail, table, WIDTH, BITS, SIGN, stated(VIEWS[HEAD_VIEW][0]))
+    else:
+        z = kept_values(head, tail, kept, KEPT, TAIL, VIEWS[HEAD_VIEW], VIEWS[TAIL_VIEW], PICKS) * SCALE
+        _store_records(y, checks, rows, z, z, table, WIDTH, BITS, SIGN, PICKS)
+
+
+@Kernel
+def encode_scalars(
+    x: Pointer,
+    y: Pointer,
+    rows: tl.int64,
+    stride: tl.int64,
+    table: Pointer,
+    WIDTH: tl.constexpr,
+    BITS: tl.constexpr,
+    SIGN: tl.constexpr,
+    BLOCK: tl.constexpr,
+    ALIGN: tl.constexpr,
+) -> None:
+    SIZE: tl.constexpr = (WIDTH * BITS + 7) // 8
+    row, zero = tl.program_id(0).to(tl.int64), tl.zeros([1, 1], tl.int32)
+    source, record = x + row * stride * ALIGN + zero, y + row * (SIZE if SIGN else SIZE + 8)
+    top, squares = surveyed(source, WIDTH, BLOCK)
+    gain, overlap, place = tl.rsqrt(tl.maximum(squares, TINY) / WIDTH), 0 * squares, tl.arange(0, BLOCK)[None, :]
+    for first in range(0, WIDTH, BLOCK):
+        unit = to_unit(tl.load(source + first + place, place + first < WIDTH, 0.0), top)
+        overlap += _store_symbols(record, 1, unit, gain, first, table, WIDTH, BITS, SIGN, None)
+    if not SIGN:
+        store_factors(record + SIZE + zero, top, squares, overlap, zero == 0)
+
+
+def _arguments(book: Codebook, m: int, place: torch.device) -> dict[str, Any]:
+    table = upload(np.concatenate([book.levels, book.thresholds]), place)
+    return {"table": table, "WIDTH": m, "BITS": book.bits, "SIGN": book.code == "sign"}
+
+
+def prepare(book: Codebook, m: int, device: Device, place: torch.device) -> Callable[[Tensor, Tensor], None]:
+    block = min(WIDEST_BLOCK, max(16, next_power_of_two(m)))
+    launch = Launch(encode_scalars, device, False, 128, **_arguments(book, m, place), BLOCK=block)
+    return lambda z, records: launch(len(z), z, records)
+
+
+def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -> Encoder | None:
+    """One kernel that projects and encodes, for a rotation that keeps all its outputs or no more than its head has."""
+    device, place, d, m = describe(matrix.device), matrix.device, matrix.inputs, matrix.outputs
+    if not isinstance(matrix, Rotation) or book.code == "trellis" or dtype == torch.float64 or matrix.head < 8:
+        return None
+    kept = passes.kept_rows(matrix, d)
+    if (kept is not None and m > matrix.head) or len(rotation.tilings(matrix, dtype, device)) > 1 or d > WIDEST_FUSED:
+        return None
+    tile = passes.tiling(matrix.head, torch.float16, device)  # as for half rows, a thread has runs of eight
+    schedule = Schedule(tile, matrix.steps, host(matrix.signs) < 0, d - matrix.head)
+    given: dict[str, Any] = {"kept": None, "KEPT": 1, "PICKS": None}
+    if kept is None:
+        schedule.end_in_a_store(d > matrix.head)
+    else:
+        given = schedule.picks(kept, max(8, next_power_of_two(m)), torch.float32.itemsize, place)
+    given |= {name: value for name, value in schedule.arguments(place).items() if name != "MARK_COUNT"}
+    given |= {"TAIL_VIEW": schedule.tail, "INPUTS": d, "NORMALIZE": normalize}
+    given |= {"NORM": matrix.head**-0.5, "SCALE": float(matrix.scale)}
+    launch = Launch(rotate_and_encode, device, tile.explicit, tile.threads, **given, **_arguments(book, m, place))
+
+    def encode(x: Tensor, centre: Tensor, records: Tensor) -> Tensor | None:
+        checks = centre.new_empty(len(x)) if book.code == "sign" else None
+        aligned = centre.clone() if centre.data_ptr() % 16 else centre  # as the binary was compiled for
+        launch(ceil_div(len(x), tile.rows), x, records, aligned, checks)
+        return checks
+
+    return encode
