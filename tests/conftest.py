@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 from unittest import mock
@@ -13,6 +14,8 @@ if not torch.cuda.is_available():
 os.environ["HF_HUB_OFFLINE"] = "1"
 for name in ("GPUPROJ_BACKEND", "GPUPROJ_KERNEL"):
     os.environ.pop(name, None)
+
+gc.set_threshold(50_000)  # tracing and compiling make millions of objects, which each full collection walks
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -59,7 +59,8 @@ def watch(monkeypatch):
         def method(self, pointers, *arguments, **options):
             mask = np.broadcast_to(arguments[mask_position].data.astype(bool), pointers.data.shape)
             addresses = pointers.data[mask].astype(np.int64)
-            assert np.isin(addresses, launches[-1].allowed).all(), f"{name} outside every argument"
+            nearest = launches[-1].allowed.take(launches[-1].allowed.searchsorted(addresses), mode="clip")
+            assert np.array_equal(nearest, addresses), f"{name} outside every argument"
             getattr(launches[-1], accesses).append(addresses)
             return original(self, pointers, *arguments, **options)
 
@@ -70,13 +71,16 @@ def watch(monkeypatch):
 
     class Watched(Device):
         def launch(self, kernel, programs, *arguments, **constants):
-            launch = Launch(
-                kernel.__name__, [a for a in (*arguments, *constants.values()) if isinstance(a, torch.Tensor)]
-            )
-            launch.allowed = np.concatenate([addresses_of(tensor) for tensor in launch.tensors])
+            named = dict(zip(kernel.arg_names, arguments, strict=False)) | constants
+            tensors = {name: value for name, value in named.items() if isinstance(value, torch.Tensor)}
+            launch = Launch(kernel.__name__, list(tensors.values()))
+            launch.allowed = np.sort(np.concatenate([addresses_of(tensor) for tensor in launch.tensors]))
+            outputs = [launch.tensors[1], *(tensors[name] for name in ("checks", "history") if name in tensors)]
             launches.append(launch)
             super().launch(kernel, programs, *arguments, **constants)
-            assert np.array_equal(np.sort(np.concatenate(launch.stores)), np.sort(addresses_of(launch.tensors[1])))
+            assert np.array_equal(
+                np.sort(np.concatenate(launch.stores)), np.sort(np.concatenate([*map(addresses_of, outputs)]))
+            )
 
     @contextlib.contextmanager
     def watching(device=A100, kernel="auto"):
@@ -161,12 +165,21 @@ def ragged_calls(watch):
         with watch(TINY):
             result = call(x)
         assert_close(result, call(x.double()))
+    for variant, d, m, code, bits in (
+        ("rotation", 45, 45, "scalar", 2),
+        ("rotation", 45, 20, "sign", 1),
+        ("phd", 45, 20, "scalar", 3),
+        ("phd", 45, 20, "sign", 1),
+        ("phd", 45, 10, "trellis", 3),
+    ):
+        coder, x = gpuproj.Quantizer(build(variant, d, m), bits, code, normalize=bits == 2), torch.randn(3, d)
+        with watch():
+            result = coder.decode(coder(x))
+        assert_close(result, coder.decode(coder(x)).double())
 
 
 def test_every_branch_of_every_kernel_stays_in_bounds(watch):
-    sources = sorted(
-        path for path in Path(gpu.__file__).parent.glob("*.py") if path.name != "codes.py"
-    )  # see tests/codes
+    sources = sorted(Path(gpu.__file__).parent.glob("*.py"))
     tracer = coverage.Coverage(data_file=None, branch=True, include=list(map(str, sources)), config_file=False)
     with tracer.collect():
         ragged_calls(watch)
