@@ -13,7 +13,7 @@ import torch
 
 import gpuproj
 from gpuproj.ops import hadamard as hadamard_ops
-from tests.support import assert_close, assert_projects, build, dense_product, needs_interpreter
+from tests.support import assert_close, assert_projects, build, dense_product, exhaustive, needs_interpreter
 
 interpreter = pytest.importorskip("triton.runtime.interpreter")
 
@@ -222,7 +222,9 @@ def test_long_sums_are_shared_among_programs(watch, monkeypatch):
         assert len(launches[0].tensors[1]) > 2
 
 
-@pytest.mark.parametrize(("method", "params"), [("bernoulli", {"p": 0.3}), ("fixed", {"c": 500})])
+@pytest.mark.parametrize(
+    ("method", "params"), [("bernoulli", {"p": 0.3}), pytest.param("fixed", {"c": 500}, marks=exhaustive)]
+)
 def test_long_positive_rows_do_not_cancel(method, params):
     d = 20_000
     x = torch.stack([torch.full((d,), 0.1), 1000 + torch.randn(d), torch.linspace(0, 1, d)])
@@ -246,7 +248,7 @@ def test_offsets_past_32_bits(variant):
         ("fixed", 1000, {"c": 50}, torch.float32, "sm_80", "bits"),
         ("fixed", 1000, {"c": 50}, torch.float32, "sm_75", "gather"),
         ("fixed", 8000, {"c": 20}, torch.float32, "sm_90", "gather"),
-        ("fixed", 1000, {"c": 20}, torch.bfloat16, "sm_90", "bits"),
+        ("fixed", 1000, {"c": 40}, torch.bfloat16, "sm_90", "bits"),
         ("achlioptas", 1000, {}, torch.float64, "sm_90", "bits"),
         ("achlioptas", 1000, {}, torch.float64, "sm_86", "gather"),
     ],

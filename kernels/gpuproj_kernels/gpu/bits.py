@@ -15,6 +15,10 @@ from gpuproj_kernels.layouts import Discrete, padded
 from gpuproj_kernels.structures import Product, ceil_div
 
 
+def _coarse_shift(matrix: Discrete) -> float:
+    return round(matrix.shift * 256) / 256 if abs(matrix.shift) <= 1 and not matrix.signed else 0.0
+
+
 def cycles(matrix: Discrete, dtype: torch.dtype, device: Device) -> float:
     """The floor of one row's work on a processor, memory apart."""
     block = matmul.block_of(matrix.outputs, dtype, device)
@@ -22,7 +26,8 @@ def cycles(matrix: Discrete, dtype: torch.dtype, device: Device) -> float:
     if dtype == torch.float64 or not device.macs:
         return device.cycles(dtype, additions=products / (2 if device.fp64_tensor_cores else 1))
     terms = 3 if dtype == torch.float32 else 1
-    return device.cycles(dtype, macs=terms * products, others=terms * products * (0.06 + 0.06 * matrix.signed))
+    unpacking, summing = terms * (0.06 + 0.04 * matrix.signed), 0.09 * (matrix.shift != _coarse_shift(matrix))
+    return device.cycles(dtype, macs=terms * products, others=products * (unpacking + summing))
 
 
 def _even_bits_first(words: np.ndarray) -> np.ndarray:
@@ -36,7 +41,7 @@ def _even_bits_first(words: np.ndarray) -> np.ndarray:
 def prepare(matrix: Discrete, dtype: torch.dtype, device: Device) -> Product:
     planes = _even_bits_first(padded(matrix.bit_planes(), 4).view("<u4")).view(np.int32)
     table = upload(padded(planes.transpose(2, 0, 1), matmul.block_of(matrix.outputs, dtype, device)), matrix.device)
-    coarse = round(matrix.shift * 256) / 256 if abs(matrix.shift) <= 1 and not matrix.signed else 0.0
+    coarse = _coarse_shift(matrix)
     half = torch.float16 if matmul.operand_type(dtype, device) == tl.float16 else torch.bfloat16
     entries = torch.tensor([0 - coarse, 1 - coarse, -1][: 1 + len(planes)], dtype=half, device="cpu")
     absent, *present = entries.view(torch.uint16).tolist()

@@ -57,15 +57,15 @@ def _load(
     if slots is None:
         values = tl.load(source + column, present & (column < LIMIT), 0.0).to(REAL)
     else:
-        values = _spread(source, present, tl.load(slots + column, column < LIMIT, 0), LEVELS > 1, REAL)
+        values = _spread(source, present, tl.load(slots + column, column < LIMIT, 0), REAL)
         if LEVELS > 1:
             for level in range(1, LEVELS):
-                values += _spread(source, present, tl.load(slots + level * LIMIT + column), True, REAL)
+                values += _spread(source, present, tl.load(slots + level * LIMIT + column), REAL)
     return values
 
 
 @triton.jit
-def _spread(source: Pointer, present: Tile, slot: Tile, SIGNED: tl.constexpr, REAL: tl.constexpr) -> Tile:
+def _spread(source: Pointer, present: Tile, slot: Tile, REAL: tl.constexpr) -> Tile:
     slot = slot.to(tl.int32)
     values = tl.load(source - 1 + tl.abs(slot).to(tl.uint32), present & (slot != 0), 0.0).to(REAL)
     return tl.where(slot < 0, -values, values)
@@ -182,7 +182,9 @@ def tilings(size: int, dtype: torch.dtype, device: Device, tiles_held: int = 1) 
 
 
 def slot_table(slots: np.ndarray, device: torch.device) -> Tensor:
-    return upload(slots.astype(np.int16 if np.abs(slots).max() < 2**15 else np.int32), device)
+    """Unsigned if it can be: the compiler then drops the work on signs."""
+    short = np.int16 if slots.min() < 0 else np.uint16
+    return upload(slots.astype(short if np.abs(slots).max() <= np.iinfo(short).max else np.int32), device)
 
 
 def kept_rows(matrix: Hadamard | Rotation, size: int) -> np.ndarray | None:
