@@ -24,7 +24,9 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="also run the sweeps over every dtype, card and shape")
+    parser.addoption(
+        "--exhaustive", action="store_true", help="also run the sweeps over every dtype, method, card and CPU"
+    )
 
 
 def pytest_collection_modifyitems(config, items):

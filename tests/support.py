@@ -46,11 +46,19 @@ STRUCTURES = [
     "gaussian",
 ]
 
-every_variant = pytest.mark.parametrize(
-    "variant", [name if name in (*STRUCTURES, "fixed") else pytest.param(name, marks=exhaustive) for name in VARIANTS]
-)
+
+def sweep(values, *ordinary):
+    """Every value, of which all but the ``ordinary`` need ``--exhaustive``."""
+    assert set(ordinary) <= set(values)
+    return [value if value in ordinary else pytest.param(value, marks=exhaustive) for value in values]
+
+
+every_variant = pytest.mark.parametrize("variant", sweep(VARIANTS, *STRUCTURES, "fixed"))
 every_structure = pytest.mark.parametrize("variant", STRUCTURES)
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
+slow_on_triton = pytest.mark.parametrize(
+    "backend", ["torch", "numba", pytest.param("triton", marks=[needs_triton, exhaustive])]
+)
 every_dtype = pytest.mark.parametrize("dtype", DTYPES, ids=str)
 
 

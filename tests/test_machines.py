@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import gpuproj
 from gpuproj import cli
-from tests.support import VARIANTS, assert_close, build, dense_product, python
+from tests.support import VARIANTS, assert_close, build, dense_product, exhaustive, python
 
 UNUSABLE_CARD = """
 import sys, numpy, torch
@@ -30,7 +30,9 @@ torch.cuda.get_arch_list = lambda: ["sm_75", "sm_80", "sm_120", "compute_120"]
 
 
 @pytest.mark.parametrize(
-    ("card", "advice"), [(OLD_DRIVER, "version 580 or later"), (OLD_CARD, "sm_70")], ids=["driver", "card"]
+    ("card", "advice"),
+    [(OLD_DRIVER, "version 580 or later"), pytest.param(OLD_CARD, "sm_70", marks=exhaustive)],
+    ids=["driver", "card"],
 )
 def test_a_card_that_torch_only_counts(card, advice, tmp_path):
     done = python(

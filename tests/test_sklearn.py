@@ -16,7 +16,7 @@ from sklearn.utils import estimator_checks
 import gpuproj
 import gpuproj.sklearn
 from gpuproj.sklearn import RandomProjection
-from tests.support import python
+from tests.support import exhaustive, python
 
 X = np.random.default_rng(0).normal(size=(20, 40))
 
@@ -88,6 +88,7 @@ def test_the_sparse_stand_ins_components_are_its_layers(density):
     assert np.allclose(fitted.transform(x), x.toarray() @ fitted.components_.T)
 
 
+@exhaustive
 def test_scikit_learns_own_tests_pass_with_only_the_import_changed(tmp_path):
     import sklearn.tests.test_random_projection as theirs
 

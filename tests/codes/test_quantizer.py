@@ -11,7 +11,7 @@ from gpuproj import Quantizer
 from gpuproj.codes import scan
 from gpuproj.ops import codes as ops
 from gpuproj_kernels.reference.codes import factors
-from tests.support import FIXTURES, build, device_for, every_backend, exhaustive
+from tests.support import FIXTURES, build, device_for, every_backend, exhaustive, sweep
 
 X = torch.randn(300, 45, generator=torch.Generator().manual_seed(0)) + 0.5
 CODES = [("sign", 1), *((code, bits) for code in ("trellis", "scalar") for bits in range(1, 9))]
@@ -54,7 +54,7 @@ def test_the_error_is_what_the_levels_promise(bits, scalar, trellis):
 
 
 @pytest.mark.parametrize("code", ["trellis", "scalar"])
-@pytest.mark.parametrize("m", [96, 48])
+@pytest.mark.parametrize("m", sweep([96, 48], 48))
 def test_inner_products_are_unbiased(code, m):
     x = torch.randn(1, 96)
     query, estimates = x + 0.5 * torch.randn(1, 96), []

@@ -13,7 +13,7 @@ import torch
 
 import gpuproj
 from gpuproj.io import open_rows
-from tests.support import assert_close, build, dense_product, python, torchrun
+from tests.support import assert_close, build, dense_product, exhaustive, python, torchrun
 
 X = np.random.default_rng(0).normal(size=(100, 45)).astype(np.float32)
 LAYER = build("rotation")
@@ -103,9 +103,9 @@ def test_what_may_be_replaced():
 @pytest.mark.parametrize(
     ("action", "status"),
     [
-        ("os.kill(os.getpid(), signal.SIGKILL)", -signal.SIGKILL),
+        pytest.param("os.kill(os.getpid(), signal.SIGKILL)", -signal.SIGKILL, marks=exhaustive),
         ("os.kill(os.getpid(), signal.SIGINT)", 130),
-        ("os.kill(os.getpid(), signal.SIGTERM)", 143),
+        pytest.param("os.kill(os.getpid(), signal.SIGTERM)", 143, marks=exhaustive),
         ("resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))", 1),  # writes fail as on a full disk
     ],
 )
@@ -194,6 +194,7 @@ dist.destroy_process_group()
     assert not [name for name in os.listdir() if name[0] == "."]
 
 
+@exhaustive
 @linux_only
 def test_a_rank_that_dies_fails_the_job_and_a_rerun_finishes_it():
     np.save("in.npy", X)

@@ -9,7 +9,7 @@ import torch
 import gpuproj
 from gpuproj.benchmark.verification import reference
 from gpuproj_kernels.cpu import compiler, threads
-from tests.support import ROOT, assert_close, assert_projects, build, every_structure, python
+from tests.support import ROOT, assert_close, assert_projects, build, every_structure, exhaustive, python
 
 EVERY_KERNEL = """
 import torch, gpuproj
@@ -43,6 +43,7 @@ def run_kernels(variants, dtype="float32", before="", more="", **env):
 
 
 @pytest.mark.skipif(torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"), reason="needs a CPU with AVX2")
+@exhaustive
 def test_held_to_avx2():
     settings = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+f16c,+bmi2"}
     assert (
@@ -52,6 +53,7 @@ def test_held_to_avx2():
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 can lack fp16 conversions")
+@exhaustive
 def test_fp16_on_a_target_without_conversions():
     assert run_kernels(["phd"], "float16", NUMBA_CPU_NAME="generic") == "right"
 
@@ -63,6 +65,7 @@ def test_no_writable_cache_folder(tmp_path):
     assert run_kernels(["phd"], before=only_there, NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache")) == "right"
 
 
+@exhaustive
 def test_a_second_process_compiles_nothing(tmp_path):
     run_kernels(["phd"], NUMBA_CACHE_DIR=str(tmp_path))
     assert run_kernels(["phd"], before="import numba\nnumba.cfunc = None\n", NUMBA_CACHE_DIR=str(tmp_path)) == "right"

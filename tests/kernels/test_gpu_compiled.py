@@ -51,6 +51,7 @@ def test_new_batch_sizes_reuse_the_binaries(compiler, method, count):
     assert compiler(simulated.binaries_for_many_batches, method) == count  # two: one for batches too small for a card
 
 
+@exhaustive
 def test_the_checks_notice_a_bad_kernel(compiler):
     expected = {"multiplies in TF32", "uses atomics", "spills registers", "does not vectorise its input"}
     assert expected <= set(compiler(simulated.problems_of_a_bad_kernel))

@@ -7,28 +7,33 @@ pytest.importorskip("triton")
 
 from gpuproj_kernels.gpu.cards import GLUON_VERSIONS, TRITON
 from tests.kernels import simulated
-from tests.support import exhaustive, in_turn
+from tests.support import exhaustive, in_turn, sweep
 
 needs_gluon = pytest.mark.skipif(TRITON not in GLUON_VERSIONS, reason="this Triton runs the plain kernels alone")
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
 FULL, SMALL = {"processors": 1}, {"shared_bytes": 8 << 10}  # a few rows then fill the card; short rows need passes
 CASES = [
     ({}, "gather", "ksparse", 3, 300, 50, "gather_sum"),
-    (FULL, "gather", "fixed", 11, 1000, 70, "gather_sum"),
-    (SMALL, "gather", "fixed-lists", 5, 1100, 33, "gather_sum"),
     ({}, "gather_direct", "sparse_jl", 5, 70, 33, "gather_direct"),
     ({}, "bits", "bernoulli-skewed", 3, 137, 33, "matmul"),
-    (FULL, "bits", "achlioptas", 131, 72, 136, "matmul"),
     (FULL, "derived_dense", "gaussian", 131, 72, 40, None),
     ({}, "auto", "phd", 3, 300, 200, "butterfly_pass"),
     (SMALL, "auto", "phd", 3, 5000, 33, "hadamard_panels"),
     ({}, "rotation", "rotation", 5, 768, 100, "butterfly_pass"),
+]
+FURTHER_PLANS = [
+    (FULL, "gather", "fixed", 11, 1000, 70, "gather_sum"),
+    (SMALL, "gather", "fixed-lists", 5, 1100, 33, "gather_sum"),
+    (FULL, "bits", "achlioptas", 131, 72, 136, "matmul"),
     (SMALL, "rotation", "rotation", 1, 2500, 2500, "butterfly_pass"),
 ]
 
-
 ON_SM_80 = [pytest.param("sm_80", *pair.values, marks=pair.marks) for pair in in_turn(CASES, DTYPES[1:] + DTYPES[:1])]
-ON_SM_90 = [pytest.param("sm_90", case, DTYPES[(index + 2) % 3], marks=exhaustive) for index, case in enumerate(CASES)]
+ON_SM_80 += [pytest.param("sm_80", case, dtype, marks=exhaustive) for case in FURTHER_PLANS for dtype in DTYPES]
+ON_SM_90 = [
+    pytest.param("sm_90", case, DTYPES[index % 3], marks=exhaustive)
+    for index, case in enumerate(CASES + FURTHER_PLANS, 1)
+]
 
 
 @pytest.mark.parametrize(("architecture", "case", "dtype"), ON_SM_80 + ON_SM_90, ids=str)
@@ -41,7 +46,8 @@ def test_products(compiler, architecture, case, dtype):
     assert (name or "matmul") in compiler(simulated.products, architecture, changes, kernel, *rest, dtype)
 
 
-@pytest.mark.parametrize(("architecture", "dtype"), in_turn(["sm_80", "sm_90"], DTYPES), ids=str)
+@pytest.mark.parametrize("architecture", sweep(["sm_80", "sm_90"], "sm_80"))
+@pytest.mark.parametrize("dtype", sweep(DTYPES, torch.float16), ids=str)
 def test_the_sketch_and_the_bare_transform(compiler, architecture, dtype):
     assert compiler(simulated.sketch_and_transform, architecture, dtype) == {
         "sketch_segments",

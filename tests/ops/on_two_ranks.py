@@ -1,6 +1,7 @@
-"""Run under torchrun by test_processes.py."""
+"""Run under torchrun by test_processes.py, with the variants to try."""
 
 import copy
+import sys
 from unittest import mock
 
 import torch
@@ -11,7 +12,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 
 import gpuproj
-from tests.support import VARIANTS, assert_close, build
+from tests.support import assert_close, build
 
 
 def model_of(variant, seed):
@@ -66,10 +67,10 @@ def main():
     dist.init_process_group("gloo")
     rank, mesh = dist.get_rank(), init_device_mesh("cpu", (2,))
     x = torch.randn(2, 4, 7, generator=torch.Generator().manual_seed(0))
-    for variant in VARIANTS:
+    for variant in sys.argv[1:]:
         ddp(variant, x, rank)
     print("ddp passed", flush=True)
-    for variant in VARIANTS:
+    for variant in sys.argv[1:]:
         models = fsdp2(variant, x, rank, mesh)
     print("fsdp2 passed", flush=True)
     sketch(*models, mesh)

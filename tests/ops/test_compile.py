@@ -6,7 +6,18 @@ import pytest
 import torch
 
 import gpuproj
-from tests.support import assert_close, assert_projects, build, dense_product, every_structure, every_variant, python
+from tests.support import (
+    STRUCTURES,
+    VARIANTS,
+    assert_close,
+    assert_projects,
+    build,
+    dense_product,
+    every_structure,
+    every_variant,
+    python,
+    sweep,
+)
 
 BATCH = ({0: torch.export.Dim("batch")},)
 
@@ -72,7 +83,7 @@ def test_inductor_compiles_every_method_in_one_model():
             assert_close(result, expected.double())
 
 
-@every_structure
+@pytest.mark.parametrize("variant", sweep(STRUCTURES, "ksparse", "bernoulli"))
 def test_compiled_transforms_and_autocast(variant):
     layer, x, tangent = build(variant), torch.randn(4, 45), torch.randn(4, 45)
 
@@ -110,7 +121,7 @@ def test_an_exported_program_runs_in_a_new_process(tmp_path):
     assert python("-c", code, cwd=tmp_path).stdout.strip() == str(build("phd")(torch.ones(2, 45)).tolist())
 
 
-@every_variant
+@pytest.mark.parametrize("variant", sweep(VARIANTS, "fixed", "phd"))
 def test_onnx_has_only_standard_ops(variant):
     onnxruntime, _ = pytest.importorskip("onnxruntime"), pytest.importorskip("onnxscript")
     model, x = RoundTrip(build(variant)).eval(), torch.randn(5, 45)
@@ -138,7 +149,7 @@ def test_fx(variant):
     assert all(map(torch.equal, traced(x), RoundTrip(layer)(x)))
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
+@pytest.mark.parametrize("backend", sweep(["aot_eager", "inductor"], "aot_eager"))
 def test_a_changing_scale_never_goes_stale(backend):
     def scaled(x, s):
         return gpuproj.hadamard_transform(x * s, 1 / s)

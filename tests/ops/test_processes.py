@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import ROOT, STRUCTURES, build, exhaustive, python, torchrun
+from tests.support import ROOT, STRUCTURES, VARIANTS, build, exhaustive, python, sweep, torchrun
 
 
 def project_all(layers, rows):
@@ -43,8 +43,9 @@ def test_threads_share_one_layer_from_its_first_call(variant):
     assert all(torch.equal(result, layer(batch)) for result, batch in zip(results, batches, strict=True))
 
 
-def test_ddp_fsdp2_and_sharded_sketches_on_two_ranks():
-    output = torchrun(ROOT / "tests" / "ops" / "on_two_ranks.py").stdout
+def test_ddp_fsdp2_and_sharded_sketches_on_two_ranks(request):
+    variants = VARIANTS if request.config.getoption("--exhaustive") else ["ksparse", "gaussian"]
+    output = torchrun(ROOT / "tests" / "ops" / "on_two_ranks.py", *variants).stdout
     assert [output.count(f"{check} passed") for check in ("ddp", "fsdp2", "sketch")] == [2, 2, 2]
 
 
@@ -82,9 +83,7 @@ def test_every_call_in_a_forked_pool():
     assert python("-c", FORKED_POOL, env={"CUDA_VISIBLE_DEVICES": ""}).stdout.strip() == "right"
 
 
-@pytest.mark.parametrize(
-    "layer", ["workqueue", pytest.param("omp", marks=exhaustive), pytest.param("tbb", marks=exhaustive)]
-)
+@pytest.mark.parametrize("layer", sweep(["workqueue", "omp", "tbb"], "workqueue"))
 def test_nothing_global_changes_and_other_numba_code_runs_beside(layer):
     code = """
 import multiprocessing, os, threading, numba, torch, gpuproj
@@ -110,6 +109,7 @@ thread.join()
     assert printed == "True"
 
 
+@exhaustive
 def test_two_nodes_on_loopback(tmp_path):
     x = torch.randn(3000, 45)
     np.save(tmp_path / "in.npy", x)

@@ -14,7 +14,7 @@ import torch
 
 import gpuproj
 from gpuproj.projections.sampling import Stream, _log
-from tests.support import build, every_variant
+from tests.support import VARIANTS, build, sweep
 
 
 def dense(method, d, m, **params):
@@ -116,7 +116,7 @@ def test_defaults():
     assert [gpuproj.make("sparse_jl", 50, m).s for m in (3, 30)] == [3, 8]
 
 
-@every_variant
+@pytest.mark.parametrize("variant", sweep(VARIANTS, "fixed", "sparse_jl", "phd"))
 def test_mean_and_variance_of_squared_norms_over_seeds(variant):
     d, m, seeds = 24, 8, 1200
     x = torch.stack([torch.randn(d), torch.rand(d), torch.eye(d)[0] + torch.eye(d)[-1]]).double()

@@ -7,7 +7,7 @@ from gpuproj.ops import backends
 from gpuproj.ops import sketch as sketch_ops
 from gpuproj_kernels.reference.sketch import philox
 from gpuproj_kernels.structures import Sketch
-from tests.support import assert_close, device_for, every_backend, every_dtype
+from tests.support import DTYPES, assert_close, device_for, every_backend, sweep
 
 SHAPES = {"a": (7,), "b": (3, 5), "c": (), "empty": (0, 2), "long": (1500,)}
 
@@ -33,7 +33,7 @@ def test_philox_gives_its_authors_known_answer():
 
 
 @every_backend
-@every_dtype
+@pytest.mark.parametrize("dtype", sweep(DTYPES, torch.float32), ids=str)
 def test_backends_agree(backend, dtype):
     sketch, grads = gpuproj.GradientSketch(SHAPES, 19, s=2, seed=0), gradients(2, dtype, device_for(backend))
     with gpuproj.backend(backend):
@@ -87,7 +87,7 @@ def test_positions_past_32_bits_do_not_repeat(backend):
         results.append(totals[0])
 
 
-@pytest.mark.parametrize("m", [5, 64])
+@pytest.mark.parametrize("m", sweep([5, 64], 64))
 def test_unbiased_with_at_most_gaussians_variance(m):
     d, seeds = 512, 2500
     places = torch.arange(d)

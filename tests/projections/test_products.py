@@ -19,6 +19,7 @@ from tests.support import (
     every_dtype,
     every_structure,
     in_turn,
+    slow_on_triton,
 )
 
 
@@ -46,7 +47,7 @@ def test_either_storage_on_any_kernel(variant, kernel, backend):
             check_both_ways(build(variant, 70, 20, device=device_for(backend)), (rows,), torch.float32)
 
 
-@every_backend
+@slow_on_triton
 @settings(max_examples=60)
 @given(
     variant=st.sampled_from(list(VARIANTS)),
@@ -103,7 +104,7 @@ def test_awkward_batches_and_widths(variant, n, m):
     assert_close(torch.cat([layer(x), x], -1), torch.cat([dense_product(layer, x), x.double()], -1))
 
 
-@every_backend
+@slow_on_triton
 @every_structure
 def test_extreme_values(variant, backend):
     layer = build(variant, 4096, 256, device=device_for(backend))
