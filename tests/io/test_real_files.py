@@ -147,6 +147,7 @@ ADVISED = {
     "odd cells.csv": lambda name: WIDE.assign(other="<0.1/0.2/0.3/0.4/0.5/0.6>").to_csv(name, index=False),
     "header.txt": lambda name: pd.DataFrame(X).to_csv(name, sep=" ", index=False),
     "json.txt": json_lines(RECORDS),
+    "array.jsonl": text(json.dumps(RECORDS, indent=2)),
     "binary.vec": text(WORD2VEC),
 }
 

@@ -111,7 +111,8 @@ class JsonSource(table.TableSource):
             try:
                 value = json.loads(item) if number else item
             except (ValueError, RecursionError) as error:
-                raise ValueError(f"{self.path}: line {number} is cut short or is not JSON: {error}") from None
+                remedy = "; for one value over many lines, pass --format json" * (item.strip() in ("[", "{", "[{"))
+                raise ValueError(f"{self.path}: line {number} is cut short or is not JSON: {error}{remedy}") from None
             yield f", line {number}" * bool(number), value if isinstance(value, dict) else {"embedding": value}
 
     def _pieces(self) -> Iterator[list[Record]]:
