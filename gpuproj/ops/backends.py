@@ -18,14 +18,7 @@ T = TypeVar("T")
 
 LOG = logging.getLogger("gpuproj")
 BACKENDS = {"triton": "gpuproj_kernels.gpu", "numba": "gpuproj_kernels.cpu", "torch": "gpuproj_kernels.reference"}
-KERNELS = (
-    "gather",
-    "gather_direct",
-    "bits",
-    "rotation",
-    "dense",
-    "derived_dense",
-)  # the kernels that can stand in for one another
+KERNELS = ("gather", "gather_direct", "bits", "rotation", "hadamard", "factored", "dense", "derived_dense")
 _NATIVE = {"cuda": "triton", "cpu": "numba"}  # ROCm devices are "cuda" too
 
 

@@ -6,7 +6,16 @@ import torch
 
 import gpuproj
 from gpuproj.ops import backends
-from tests.support import assert_close, assert_projects, build, dense_product, needs_gpu, needs_triton, python
+from tests.support import (
+    assert_close,
+    assert_projects,
+    build,
+    dense_product,
+    every_structure,
+    needs_gpu,
+    needs_triton,
+    python,
+)
 
 
 def backends_used(layer):
@@ -24,6 +33,15 @@ def test_auto_the_variable_and_the_block(monkeypatch):
     monkeypatch.setenv("GPUPROJ_BACKEND", "cuda")
     with pytest.raises(ValueError, match="unknown backend 'cuda'"):
         auto(torch.ones(45))
+
+
+@every_structure
+def test_every_listed_kernel_can_be_asked_for(variant):
+    layer = build(variant)
+    for kernel in layer.kernels("numba"):
+        with gpuproj.backend("numba", kernel=kernel):
+            layer(torch.ones(45))
+            assert layer.serving() == ("numba", kernel)
 
 
 def test_a_backend_that_cannot_load(monkeypatch):
