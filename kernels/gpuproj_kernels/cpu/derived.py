@@ -34,7 +34,8 @@ from gpuproj_kernels.structures import Matrix, Product, ceil_div, host
 
 MOST_ENTRIES, MOST_INPUTS = 1 << 19, 1 << 12  # 2 MB, and sums short enough for fp32
 ROWS, PANEL = 6, 16 if REGISTER < LANES else 64  # sums that fill three quarters of the registers
-RUN, BLOCK = 64, 6 * ROWS  # a panel's entries for RUN inputs stay in the first-level cache while BLOCK rows use them
+# A panel's entries for RUN inputs stay in the first-level cache while BLOCK rows use them.
+RUN, BLOCK = 4096 // PANEL, 6 * ROWS
 
 
 def serves(matrix: Matrix, dtype: torch.dtype) -> bool:
@@ -43,12 +44,12 @@ def serves(matrix: Matrix, dtype: torch.dtype) -> bool:
 
 def cycles(matrix: Matrix, rows: int) -> float:
     """The rough cost of up to 16 rows, at two multiply-adds in a cycle."""
-    return max(rows, ROWS) * ceil_div(matrix.outputs, LANES) * (LANES * matrix.inputs / (1.6 * REGISTER) + 20)
+    return max(rows, ROWS) * ceil_div(matrix.outputs, REGISTER) * (matrix.inputs / 1.8 + 20)
 
 
 def prepare(matrix: Matrix, dtype: torch.dtype) -> Product:
     d, m = matrix.inputs, matrix.outputs
-    table = padded(host(reference.to_dense(matrix, torch.float32)).T, LANES)
+    table = padded(host(reference.to_dense(matrix, torch.float32)).T, REGISTER)
     table = np.concatenate([table[:, start : start + PANEL].ravel() for start in range(0, m, PANEL)])
     launcher = Launcher(derived_tiles, dtype, 4 * BLOCK * PANEL, inputs=d, outputs=m, table=aligned(table, "f4"))
     cost = cycles(matrix, LANES) / LANES
@@ -56,42 +57,43 @@ def prepare(matrix: Matrix, dtype: torch.dtype) -> Product:
 
 
 def _run_of(vectors: int) -> Any:
-    """An intrinsic that adds ``count`` inputs to ROWS × ``vectors`` vectors. A short tile repeats its first row."""
+    """An intrinsic that adds ``count`` inputs to ROWS × ``vectors`` registers. A short tile repeats its first row."""
 
     @emits(nothing)
     def add_run(code: Code, totals: Any, x: Any, stride: Any, rows: Any, table: Any, count: Any) -> None:
-        b, zero = code.b, code.read(totals).type(None)
+        b, zero = code.b, code.read(totals, 0, REGISTER).type(None)
         sources = [
             code.at(x, b.mul(stride, b.select(b.icmp_signed("<", I64(r), rows), I64(r), I64(0)))) for r in range(ROWS)
         ]
         sums = [[code.variable(zero) for _ in range(vectors)] for _ in sources]
         with code.loop(count) as i:
-            entries = [code.read(code.at(table, b.mul(i, I64(vectors * LANES))), j * LANES) for j in range(vectors)]
+            line = code.at(table, b.mul(i, I64(vectors * REGISTER)))
+            entries = [code.read(line, j * REGISTER, REGISTER) for j in range(vectors)]
             for source, own in zip(sources, sums, strict=True):
-                value = code.splat(b.load(code.at(source, i)))
+                value = code.splat(b.load(code.at(source, i)), REGISTER)
                 for entry, total in zip(entries, own, strict=True):
                     b.store(code.multiply_add(value, entry, b.load(total)), total)
         for row, own in enumerate(sums):
-            for place, total in zip(range(row * PANEL, (row + 1) * PANEL, LANES), own, strict=False):
-                code.write(totals, place, b.fadd(code.read(totals, place), b.load(total)))
+            for place, total in zip(range(row * PANEL, (row + 1) * PANEL, REGISTER), own, strict=False):
+                code.write(totals, place, b.fadd(code.read(totals, place, REGISTER), b.load(total)))
 
     return add_run
 
 
-_one, _two, _three, _four = (_run_of(min(vectors, PANEL // LANES)) for vectors in (1, 2, 3, 4))
+_one, _two, _three, _four = (_run_of(min(vectors, PANEL // REGISTER)) for vectors in (1, 2, 3, 4))
 
 
 @jitted
 def _add_panel(plan: Plan, x: Pointer, stride: int, rows: int, output: int, totals: Pointer) -> None:
     """The products of up to a block of rows with one panel. The panels share the prefetching of the next block."""
     d, panels = plan.inputs, (plan.outputs + PANEL - 1) // PANEL
-    vectors = (min(PANEL, plan.outputs - output) + LANES - 1) // LANES
+    vectors = (min(PANEL, plan.outputs - output) + REGISTER - 1) // REGISTER
     for i in range(0, d, RUN):
-        table, count = at(pointer(plan.table, np.float32), output * d + i * vectors * LANES), min(RUN, d - i)
+        table, count = at(pointer(plan.table, np.float32), output * d + i * vectors * REGISTER), min(RUN, d - i)
         for top in range(0, rows, ROWS):
             row = output // PANEL
             while row < ROWS:
-                for j in range(i, i + RUN, LANES):
+                for j in range(i, i + count, LANES):
                     prefetch(x, (rows + top + row) * stride + j)
                 row += panels
             sums, source = at(totals, top * PANEL), at(x, top * stride + i)

@@ -17,6 +17,7 @@ from gpuproj_kernels.cpu.simd import (
     load,
     load_first,
     pointer,
+    prefetch,
     reals,
     splat,
     store,
@@ -72,6 +73,8 @@ def factored_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scrat
                 first, second = load(sums, places[0]), load(sums, places[fours])
                 for four in range(1, fours):
                     first, second = first + load(sums, places[four]), second + load(sums, places[fours + four])
+                prefetch(target, count * size + i)  # of the next row: so many streams defeat the CPU's own guesses
+                prefetch(target, (count + 1) * size + i)
                 store_up_to(target, i, first, size)
                 if segment + 1 < count:
                     store_up_to(at(target, size), i, second, size)
