@@ -23,6 +23,7 @@ from gpuproj_kernels.cpu.compiler import compile_function
 from gpuproj_kernels.cpu.simd import ELEMENTS
 
 CYCLES_PER_THREAD = 60_000  # about what waking a thread costs: less work than this is not worth one
+SCRATCH_GAP = 16 << 10  # between parts: a core's prefetcher runs on past its own, and would take the next one's lines
 KEPT_SCRATCH = 32 << 20  # larger scratch is given back after each call
 HUGE_OUTPUT = 1 << 20  # values: two huge pages of fp32
 
@@ -66,7 +67,7 @@ class Launcher:
         signature = types.void(numba.from_dtype(record), data, data, *[types.int64] * 5)
         self.kernel = compile_function(kernel, signature, str(dtype).removeprefix("torch."))
         self._call = threads.KERNEL_CALL(self.kernel)
-        self.scratch_bytes = -(-scratch_bytes // 64) * 64 + 64
+        self.scratch_bytes = -(-scratch_bytes // 64) * 64 + SCRATCH_GAP
 
     def given(self, **fields: int) -> "Launcher":
         """The same kernel with other values for some fields, for one call."""
