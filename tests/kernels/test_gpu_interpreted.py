@@ -248,7 +248,7 @@ def test_offsets_past_32_bits(variant):
         ("fixed", 1000, {"c": 50}, torch.float32, "sm_80", "bits"),
         ("fixed", 1000, {"c": 50}, torch.float32, "sm_75", "gather"),
         ("fixed", 8000, {"c": 20}, torch.float32, "sm_90", "gather"),
-        ("fixed", 1000, {"c": 40}, torch.bfloat16, "sm_90", "bits"),
+        ("fixed", 1000, {"c": 20}, torch.bfloat16, "sm_90", "bits"),
         ("achlioptas", 1000, {}, torch.float64, "sm_90", "bits"),
         ("achlioptas", 1000, {}, torch.float64, "sm_86", "gather"),
     ],

@@ -26,7 +26,7 @@ def cycles(matrix: Discrete, dtype: torch.dtype, device: Device) -> float:
     if dtype == torch.float64 or not device.macs:
         return device.cycles(dtype, additions=products / (2 if device.fp64_tensor_cores else 1))
     terms = 3 if dtype == torch.float32 else 1
-    unpacking, summing = terms * (0.06 + 0.04 * matrix.signed), 0.09 * (matrix.shift != _coarse_shift(matrix))
+    unpacking, summing = terms * (0.06 + 0.026 * matrix.signed), 0.07 * (matrix.shift != _coarse_shift(matrix))
     return device.cycles(dtype, macs=terms * products, others=products * (unpacking + summing))
 
 

@@ -225,7 +225,7 @@ def cycles(matrix: Discrete, dtype: torch.dtype, device: Device) -> float:
     reads = ceil_div(d, panel) * ceil_div(m, block) * math.ceil(longest * block / step) * step
     loaded, rows = d * (ceil_div(m, block) if d > panel else 1), stacks * WORD_BYTES / dtype.itemsize
     conflicts = 1.65 if even else 1.05
-    traffic = (conflicts * reads + 2 * loaded + 2 * m) * dtype.itemsize + 2 * reads / rows
+    traffic = (conflicts * reads + (3 if matrix.shift else 2) * loaded + 2 * m) * dtype.itemsize + 2 * reads / rows
     others = reads * ((dtype.itemsize == 2) + 4 / rows) + 3 * (loaded + m)
     return device.cycles(dtype, shared=traffic, additions=reads, others=others)
 
