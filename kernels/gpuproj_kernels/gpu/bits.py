@@ -27,7 +27,8 @@ def cycles(matrix: Discrete, dtype: torch.dtype, device: Device) -> float:
         return device.cycles(dtype, additions=products / (2 if device.fp64_tensor_cores else 1))
     terms = 3 if dtype == torch.float32 else 1
     unpacking, summing = terms * (0.06 + 0.026 * matrix.signed), 0.07 * (matrix.shift != _coarse_shift(matrix))
-    return device.cycles(dtype, macs=terms * products, others=products * (unpacking + summing))
+    splitting = 0.13 * (terms > 1)
+    return device.cycles(dtype, macs=terms * products, others=products * (unpacking + summing + splitting))
 
 
 def _even_bits_first(words: np.ndarray) -> np.ndarray:
