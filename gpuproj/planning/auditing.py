@@ -147,9 +147,7 @@ def audit(layer: Projection | Quantizer, x: Any, *, neighbors: int = 10, seed: i
         ),
         neighbors=k,
         recall=_measured(nearest.recall(layer)) if nearest else None,
-        codes={
-            f"{c.code}, {c.bits}-bit, {c.code_bytes:,} bytes": _measured(nearest.recall_of_codes(c)) for c in coders
-        }
+        codes={f"{c.code}, {c.bits}-bit, {c.code_bytes:,} bytes": _measured(nearest.recall_of_codes(c)) for c in coders}
         if nearest
         else {},
         dispersion={"median": _measured(np.median(dispersions)), "max": _measured(v)},

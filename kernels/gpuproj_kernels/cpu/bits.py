@@ -72,8 +72,8 @@ def table_codes(planes: np.ndarray, inputs: int, tables: int) -> np.ndarray:
 def _costs(matrix: Discrete) -> tuple[float, float]:
     """The rough cycles for one row under masks, and for a tile of 16."""
     d, m = matrix.inputs, matrix.outputs
-    loads = (m + TABLE_SIZE * ceil_div(m, BLOCK)) * d / table_inputs(matrix)
-    return m * (2 * (1 + matrix.signed) * ceil_div(d, LANES) + 8), tiles.transpose_cycles(matrix) + 1.5 * loads
+    loads = (m + 2.5 * TABLE_SIZE * ceil_div(m, BLOCK)) * d / table_inputs(matrix)  # an entry is dearer to make
+    return m * (2 * (1 + matrix.signed) * ceil_div(d, LANES) + 8), tiles.transpose_cycles(matrix) + 1.75 * loads
 
 
 def cycles(matrix: Discrete, rows: int) -> float:

@@ -22,7 +22,7 @@ from gpuproj_kernels.cpu import threads
 from gpuproj_kernels.cpu.compiler import compile_function
 from gpuproj_kernels.cpu.simd import ELEMENTS
 
-CYCLES_PER_THREAD = 60_000  # about what waking a thread costs: less work than this is not worth one
+CYCLES_PER_THREAD = 100_000  # about what waking a thread costs: less work than this is not worth one
 SCRATCH_GAP = 16 << 10  # between parts: a core's prefetcher runs on past its own, and would take the next one's lines
 KEPT_SCRATCH = 32 << 20  # larger scratch is given back after each call
 HUGE_OUTPUT = 1 << 20  # values: two huge pages of fp32
