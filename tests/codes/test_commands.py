@@ -40,7 +40,7 @@ def test_a_saved_quantizer_serves_again_and_another_is_refused(capsys):
     assert run("project in.npy a.parquet --bits 2 --save-operator q") == run("project in.npy b.npy --operator q") == 0
     assert np.array_equal(np.stack(pd.read_parquet("a.parquet").embedding), np.load("b.npy"))
     assert run("search b.npy queries.npy rows.npy") == run("audit in.npy --operator q") == 0
-    assert "trellis, 2 bits, 24 bytes" in capsys.readouterr().out
+    assert "trellis, 2-bit, 24 bytes" in capsys.readouterr().out
     assert np.load("rows.npy").shape == (5, 10)
     assert run("project in.npy c.npy --bits 2 --seed 1 --save-operator other") == 0
     np.save("bad.npy", np.r_[X, X[:1] * np.nan])
