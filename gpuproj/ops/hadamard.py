@@ -18,6 +18,7 @@ from gpuproj_kernels.reference import factored, traced
 from gpuproj_kernels.structures import Factored, Hadamard
 
 _PALEY = {order: np.frombuffer(factors.paley(order), np.int8).reshape(order, -1).tolist() for order in factors.ORDERS}
+_SYMBOLS = (torch.SymFloat, torch.SymInt)  # a tuple, since torch 2.9 cannot trace a union of types
 
 
 @forks.safe
@@ -37,7 +38,7 @@ def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0, *, factor: Any = 
     x, factor = linear.as_float(x), factor if factor is None else torch.as_tensor(factor)
     if not x.shape or (isinstance(x.shape[-1], int) and _is_constant(x.shape[-1])):
         factors.order_of(x.shape, factor)
-    if x.layout is not torch.strided or not isinstance(scale, numbers.Real | Tensor | torch.SymFloat | torch.SymInt):
+    if x.layout is not torch.strided or not isinstance(scale, (numbers.Real, Tensor, *_SYMBOLS)):
         raise TypeError(f"expected a dense tensor and a number, got {x.layout} and {type(scale).__name__}")
     if isinstance(scale, Tensor) or not _is_constant(scale):  # an op's number would be frozen into the graph
         wide = x.to(torch.promote_types(x.dtype, torch.float32))
@@ -52,10 +53,10 @@ def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0, *, factor: Any = 
 
 def _is_constant(number: Any) -> bool:
     if not torch.compiler.is_compiling():
-        return not isinstance(number, torch.SymFloat | torch.SymInt)
+        return not isinstance(number, _SYMBOLS)
     from torch.fx.experimental.symbolic_shapes import has_static_value  # slow to import, but the compiler has
 
-    return not isinstance(number, int | float | torch.SymFloat | torch.SymInt) or has_static_value(number)
+    return not isinstance(number, (int, float, *_SYMBOLS)) or has_static_value(number)
 
 
 def _in_standard_ops(x: Tensor, scale: float, factor: Tensor | None) -> Tensor:

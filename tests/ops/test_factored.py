@@ -62,7 +62,7 @@ def test_derivatives_and_tracers(factor):
         torch.export.export(Transform(), (x,)).module(),
     ):
         assert torch.allclose(torch.autograd.grad(traced(x).sum(), x)[0], matrix(24, factor).sum(0))
-    per_row = torch.compile(torch.func.vmap(Transform()), backend="aot_eager", fullgraph=True)
+    per_row = torch.compile(torch.func.vmap(Transform().forward), backend="aot_eager", fullgraph=True)
     assert_close(per_row(x), x @ matrix(24, factor).T)
 
 
