@@ -23,7 +23,7 @@ print("right")
 """
 CODES_AND_FACTORS = """
 x = torch.randn(9, 320)
-for code, bits in (("trellis", 4), ("scalar", 2), ("sign", 1)):
+for code, bits in (("trellis", 4), ("trellis", 8), ("scalar", 2), ("scalar", 6), ("sign", 1)):
     coder = gpuproj.Quantizer(build("rotation", 320, 300), bits, code)
     with gpuproj.backend("numba", kernel="derived_dense"):
         results = coder.decode(coder(x)), gpuproj.hadamard_transform(x), coder.layer(x)

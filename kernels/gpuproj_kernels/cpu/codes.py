@@ -16,6 +16,7 @@ from gpuproj_kernels.codebooks import FACTOR_BYTES, Codebook
 from gpuproj_kernels.cpu import one_query
 from gpuproj_kernels.cpu.encoding import encode
 from gpuproj_kernels.cpu.launch import Launcher
+from gpuproj_kernels.cpu.levels import by_codebook, finder
 from gpuproj_kernels.cpu.rotated_codes import fused
 from gpuproj_kernels.cpu.simd import (
     I32,
@@ -29,7 +30,6 @@ from gpuproj_kernels.cpu.simd import (
     constants,
     copy,
     emits,
-    jitted,
     load,
     load_first,
     multiply_add,
@@ -47,26 +47,26 @@ __all__ = ["costs", "encode", "fused", "values"]
 FEW_QUERIES = 8  # for more, a matmul over decoded rows is faster
 DECODED_VALUES = 1 << 20  # at a time, so that they stay in the cache
 OVERREAD = one_query.STEP_BYTES  # the most that is read past a record's symbols
-FEW_LEVELS, MANY_LEVELS = REGISTER, 4 * REGISTER  # beyond the second, permutes cost more than loads
 
 
-def _decoder(trellis: bool, most: int) -> Any:
-    """An intrinsic for at most ``most`` levels, or any number for 0. It fills v, and returns ``v @ query``.
+@emits(lambda *_: types.float32)
+def _decode(
+    code: Code, v: Any, record: Any, groups: Any, width: Any, paths: Any, query: Any, levels: Any, places: Any
+) -> Any:
+    """Fills v, with up to 15 values past the row, and returns ``v @ query``.
 
     ``places`` has, for each lane, which of eight overlapping words holds its symbol, and then how far up.
     """
+    b, zero = code.b, code.read(v).type(None)
+    which, shifts, one = code.read(places), code.read(places, LANES), code.splat(I32(1))
 
-    @emits(lambda *_: types.float32)
-    def decode(code: Code, v: Any, record: Any, query: Any, levels: Any, places: Any, bits: Any, groups: Any) -> Any:
-        b, zero = code.b, code.read(v).type(None)
-        which, shifts, one = code.read(places), code.read(places, LANES), code.splat(I32(1))
-        mask = b.sub(b.shl(one, code.splat(b.trunc(bits, I32))), one)
-        tables = [code.read(levels, start, REGISTER) for start in range(0, most, REGISTER)]
+    def decode(bits: int, trellis: bool) -> Any:
+        find = finder(code, levels, 1 << bits + trellis)
         last, even, odd = code.variable(constants(I32, [0] * LANES)), code.variable(zero), code.variable(zero)
         with code.loop(groups) as group:
-            first, place = code.at(record, b.mul(group, b.add(bits, bits))), b.mul(group, I64(LANES))
+            first, place = code.at(record, b.mul(group, I64(2 * bits))), b.mul(group, I64(LANES))
             words = code.join([code.read(b.bitcast(code.at(first, skip), I32.as_pointer()), 0, 4) for skip in (0, 2)])
-            index = b.and_(b.lshr(code.look_up([words], which), shifts), mask)
+            index = b.lshr(code.look_up([words], which), shifts)
             if trellis:  # as SUBSETS: the parities of the path bits 0, 1 and 3 symbols back, and of that 2 back
                 one_back, two_back, three_back = (
                     code.shuffle(b.load(last), index, range(LANES - age, 2 * LANES - age)) for age in (1, 2, 3)
@@ -74,41 +74,14 @@ def _decoder(trellis: bool, most: int) -> Any:
                 b.store(index, last)
                 index = b.xor(index, b.and_(b.xor(one_back, three_back), one))
                 index = b.or_(b.add(index, index), b.and_(two_back, one))
-            found = code.look_up(tables, index) if most else code.gather(levels, index)
+            found = find(index)
             code.write(v, place, found)
             total = code.multiply_add(found, code.read(query, place), b.load(even))
             b.store(b.load(odd), even)  # they take turns, so that an addition need not wait for the last
             b.store(total, odd)
         return code.sum_lanes(b.fadd(b.load(even), b.load(odd)))
 
-    return decode
-
-
-_few_scalars, _many_scalars, _any_scalars, _few_trellis, _many_trellis, _any_trellis = (
-    _decoder(trellis, most) for trellis in (False, True) for most in (FEW_LEVELS, MANY_LEVELS, 0)
-)
-
-
-@jitted
-def _decode(plan: Plan, record: Pointer, v: Pointer) -> float:
-    """Writes up to 15 values past the row. Returns the product with the first query."""
-    query, levels, places = (
-        pointer(plan.queries, np.float32),
-        pointer(plan.levels, np.float32),
-        pointer(plan.places, np.int32),
-    )
-    bits, groups, count = plan.bits, plan.room // LANES, 1 << plan.bits + plan.trellis
-    if plan.trellis:
-        if count <= FEW_LEVELS:
-            return _few_trellis(v, record, query, levels, places, bits, groups)
-        if count <= MANY_LEVELS:
-            return _many_trellis(v, record, query, levels, places, bits, groups)
-        return _any_trellis(v, record, query, levels, places, bits, groups)
-    if count <= FEW_LEVELS:
-        return _few_scalars(v, record, query, levels, places, bits, groups)
-    if count <= MANY_LEVELS:
-        return _many_scalars(v, record, query, levels, places, bits, groups)
-    return _any_scalars(v, record, query, levels, places, bits, groups)
+    return by_codebook(code, width, paths, range(1, 9), decode)
 
 
 def decode_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch: int, part: int, parts: int) -> None:
@@ -118,6 +91,8 @@ def decode_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch
     """
     m, room, stop = plan.width, plan.room, n * (part + 1) // parts
     v, spare = pointer(scratch, np.float32), pointer(scratch + 4 * room, np.uint8)
+    queries, levels = pointer(plan.queries, np.float32), pointer(plan.levels, np.float32)
+    places = pointer(plan.places, np.int32)
     for row in range(n * part // parts, stop):
         record = at(recast(x, np.uint8), row * stride)
         if (n - 1 - row) * stride < OVERREAD:  # nothing may be read past the last record
@@ -125,17 +100,17 @@ def decode_rows(plan: Plan, x: Pointer, y: Pointer, n: int, stride: int, scratch
             record = spare
         direct = not plan.count and (stop - 1 - row) * m >= LANES  # the next rows overwrite what spills
         if plan.interleaved:
-            query, levels = pointer(plan.queries, np.float32), pointer(plan.levels, np.float32)
-            y[row] = one_query.product(record, plan.symbol_bytes, plan.bits, plan.trellis, query, levels)
+            y[row] = one_query.product(record, plan.symbol_bytes, plan.bits, plan.trellis, queries, levels)
         else:
-            first = _decode(plan, record, at(y, row * m) if direct else v)
+            target = at(y, row * m) if direct else v
+            first = _decode(target, record, room // LANES, plan.bits, plan.trellis, queries, levels, places)
             if plan.count:
                 y[row] = first
         if not (plan.count or direct):
             for i in range(0, m, LANES):
                 store_first(y, row * m + i, load_first(v, i, m - i), m - i)
         for index in range(1, plan.count):
-            query, total = at(pointer(plan.queries, np.float32), index * room), splat(v, 0)
+            query, total = at(queries, index * room), splat(v, 0)
             for i in range(0, room, LANES):
                 total = multiply_add(load(v, i), load(query, i), total)
             y[index * n + row] = sum_lanes(total)
@@ -158,7 +133,7 @@ def _launcher(book: Codebook, m: int) -> Launcher:
         bits=book.bits,
         trellis=int(book.code == "trellis"),
         symbol_bytes=book.symbol_bytes(m),
-        levels=np.resize(book.levels, max(MANY_LEVELS, len(book.levels))),
+        levels=np.resize(book.levels, max(REGISTER, len(book.levels))),
         places=np.append(halves // 2 + halves % 2 * 4, starts % 16).astype(np.int32),
         queries=np.zeros(room, np.float32),
         count=0,

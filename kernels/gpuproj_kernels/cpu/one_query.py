@@ -10,10 +10,11 @@ import numpy as np
 from numba import types
 
 from gpuproj_kernels.codebooks import Codebook
-from gpuproj_kernels.cpu.simd import I32, I64, LANES, REGISTER, Code, Pointer, constants, emits, jitted
+from gpuproj_kernels.cpu.levels import by_codebook, finder
+from gpuproj_kernels.cpu.simd import I32, I64, LANES, Code, constants, emits
 from gpuproj_kernels.layouts import aligned
 
-BITS = (1, 2, 4)
+BITS = (1, 2, 4, 8)
 STEP_BYTES = 4 * LANES
 
 
@@ -26,15 +27,17 @@ def interleaved(book: Codebook, query: np.ndarray) -> np.ndarray:
     return result
 
 
-def _multiplier(bits: int, trellis: bool) -> Any:
-    @emits(lambda *_: types.float32)
-    def multiply(code: Code, record: Any, query: Any, levels: Any, steps: Any) -> Any:
-        b, fields = code.b, 32 // bits
+@emits(lambda *_: types.float32)
+def product(code: Code, record: Any, size: Any, width: Any, paths: Any, query: Any, levels: Any) -> Any:
+    """The ``size`` bytes of symbols, each ``width`` bits wide, are read in whole steps."""
+    b = code.b
+    steps = b.udiv(b.add(size, I64(STEP_BYTES - 1)), I64(STEP_BYTES))
 
-        def each(value: int) -> Any:
-            return code.splat(I32(value))
+    def each(value: int) -> Any:
+        return code.splat(I32(value))
 
-        tables = [code.read(levels, start, REGISTER) for start in range(0, 1 << bits + trellis, REGISTER)]
+    def multiply(bits: int, trellis: bool) -> Any:
+        fields, find = 32 // bits, finder(code, levels, 1 << bits + trellis)
         last, totals = (
             code.variable(each(0)),
             [code.variable(constants(levels.type.pointee, [0] * LANES)) for _ in range(4)],
@@ -53,24 +56,8 @@ def _multiplier(bits: int, trellis: bool) -> Any:
                 if trellis:
                     index = b.or_(b.add(index, index), b.and_(b.lshr(two_back, each(field * bits)), each(1)))
                 weights = code.read(code.at(query, b.mul(step, I64(fields * LANES))), field * LANES)
-                b.store(code.multiply_add(code.look_up(tables, index), weights, b.load(total)), total)
+                b.store(code.multiply_add(find(index), weights, b.load(total)), total)
         first, second, third, fourth = map(b.load, totals)
         return code.sum_lanes(b.fadd(b.fadd(first, second), b.fadd(third, fourth)))
 
-    return multiply
-
-
-_scalar1, _scalar2, _scalar4, _trellis1, _trellis2, _trellis4 = (
-    _multiplier(bits, trellis) for trellis in (False, True) for bits in BITS
-)
-
-
-@jitted
-def product(record: Pointer, size: int, bits: int, trellis: int, query: Pointer, levels: Pointer) -> float:
-    """The ``size`` bytes of symbols are read in whole steps. Few levels must be repeated to fill a register."""
-    steps = (size + STEP_BYTES - 1) // STEP_BYTES
-    if bits == 1:
-        return _trellis1(record, query, levels, steps) if trellis else _scalar1(record, query, levels, steps)
-    if bits == 2:
-        return _trellis2(record, query, levels, steps) if trellis else _scalar2(record, query, levels, steps)
-    return _trellis4(record, query, levels, steps) if trellis else _scalar4(record, query, levels, steps)
+    return by_codebook(code, width, paths, BITS, multiply)

@@ -191,16 +191,21 @@ class Code:
         return result
 
     def look_up(self, tables: list[Any], indices: Any) -> Any:
-        """As ``gather``, from registers that lie end to end, at one permute for each."""
+        """As ``gather``, from registers that lie end to end, at one permute for each, or with AVX-512 for two."""
         b, size, pieces = self.b, tables[0].type.count, []
         whole = [
             self.shuffle(table, table.type(ir.Undefined), (min(lane, size) for lane in range(REGISTER)))
             for table in tables
         ]
         for index in self.registers(indices):
-            found = [self._permute(table, index) for table in whole]
-            for bit in (size << level for level in range(len(tables).bit_length() - 1)):
-                upper = b.icmp_signed("!=", b.and_(index, self.splat(I32(bit), REGISTER)), index.type(None))
+            if has_avx512() and len(whole) > 1:
+                name, pairs = "llvm.x86.avx512.vpermi2var.ps.512", zip(whole[::2], whole[1::2], strict=True)
+                found = [self.call(name, low.type, low, index, high) for low, high in pairs]
+            else:
+                found = [self._permute(table, index) for table in whole]
+            while len(found) > 1:
+                bit = self.splat(I32(size * len(tables) // len(found)), REGISTER)
+                upper = b.icmp_signed("!=", b.and_(index, bit), index.type(None))
                 found = [b.select(upper, high, low) for low, high in zip(found[::2], found[1::2], strict=True)]
             pieces += found
         return self.join(pieces)
