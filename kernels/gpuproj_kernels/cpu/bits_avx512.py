@@ -128,7 +128,7 @@ def _look_up_writer(rows: int) -> Any:
                 for row in range(rows):
                     low, high = (code.read(step_tables, (row * TABLES + byte) * TABLE_SIZE + i) for i in (0, LANES))
                     for total, index in zip(totals[row], indices, strict=True):
-                        entry = code.call("llvm.x86.avx512.vpermi2var.ps.512", low.type, low, index, high)
+                        entry = code.look_up([low, high], index)
                         b.store(b.fadd(b.load(total), entry), total)
         for target, row_totals in zip(targets, totals, strict=True):
             for v, total in enumerate(row_totals):
