@@ -18,7 +18,17 @@ T = TypeVar("T")
 
 LOG = logging.getLogger("gpuproj")
 BACKENDS = {"triton": "gpuproj_kernels.gpu", "numba": "gpuproj_kernels.cpu", "torch": "gpuproj_kernels.reference"}
-KERNELS = ("gather", "gather_direct", "bits", "rotation", "hadamard", "factored", "dense", "derived_dense")
+KERNELS = (
+    "gather",
+    "gather_direct",
+    "bits",
+    "rotation",
+    "hadamard",
+    "factored",
+    "dense",
+    "derived_dense",
+    "tensor_cores",
+)
 _NATIVE = {"cuda": "triton", "cpu": "numba"}  # ROCm devices are "cuda" too
 
 

@@ -43,7 +43,7 @@ def _multiply(recipe: str, choice: Choice, y: Tensor, adjoint: bool, *buffers: T
     iterate = side > LARGEST_GRAM or (side > ALWAYS_GRAM and len(rows) * 32 < side)
     limit = ITERATIONS_BEFORE_GRAM if side <= LARGEST_GRAM else 20 * side
     x = y.new_empty(*y.shape[:-1], d)
-    with without_autocast(y):
+    with without_autocast(y.device):
         for source, target in zip(rows.split(step), x.view(-1, d).split(step), strict=True):
             solution = None
             if iterate:

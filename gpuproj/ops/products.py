@@ -66,7 +66,7 @@ class Operator:
     def multiply_csr(self, x: Tensor, adjoint: bool, choice: Choice) -> Tensor:
         if not x.shape[0]:
             return x.values().new_empty(0, self.widths[not adjoint])
-        with without_autocast(x):
+        with without_autocast(x.device):
             return self._run(x, adjoint, choice, sparse=True)
 
     def _run(self, rows: Tensor, adjoint: bool, choice: Choice, sparse: bool) -> Tensor:

@@ -177,6 +177,12 @@ class Hadamard(Matrix):
         """The length of the vector that is transformed."""
         return next_power_of_two(self.width)
 
+    @property
+    def steps(self) -> list[tuple[int, int]]:
+        """As ``Rotation.steps``."""
+        steps = [(FLIP, 0)] * (self.signs is not None) + [(TRANSFORM, 0)]
+        return steps[::-1] if self.transposed else steps
+
     def check(self) -> None:
         if self.signs is not None:
             _check_signs(host(self.signs))
@@ -216,6 +222,8 @@ class Rotation(Matrix):
     @property
     def head(self) -> int:
         return previous_power_of_two(self.width)
+
+    size = head  # of its transforms, as for Hadamard
 
     @property
     def steps(self) -> list[tuple[int, int]]:

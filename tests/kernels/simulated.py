@@ -3,6 +3,7 @@
 import random
 from dataclasses import replace
 
+import pytest
 import torch
 import triton
 import triton.language as tl
@@ -13,11 +14,12 @@ import gpuproj
 from gpuproj.benchmark import verification
 from gpuproj_kernels import gpu
 from gpuproj_kernels.gpu import offline
-from gpuproj_kernels.gpu.cards import ARCHITECTURES, describe
+from gpuproj_kernels.gpu.cards import ARCHITECTURES, GLUON_VERSIONS, TRITON, describe, standing_in
 from gpusim import card, floors
 from tests.support import assert_close, build, dense_product
 
 A100 = ARCHITECTURES["sm_80"]
+needs_gluon = pytest.mark.skipif(TRITON not in GLUON_VERSIONS, reason="this Triton runs the plain kernels alone")
 
 
 def products(architecture, changes, kernel, variant, rows, d, m, dtype):
@@ -43,9 +45,53 @@ def sketch_and_transform(architecture, dtype):
     return {launch.name for launch in launches}
 
 
-def floor(method, params, d, m, dtype):
+def _hard_rows(width, dtype):
+    """Ordinary, offset and spiky rows, then both ends of the type's range. Rows 1 and 3 are not finite."""
+    draw, info = torch.Generator().manual_seed(0), torch.finfo(dtype)
+    x = torch.randn(9, width, generator=draw, dtype=torch.float64)
+    x[2] += 50
+    x[4] *= 1e-3
+    x[4, [0, -1]] = torch.tensor([1, 1 / 3], dtype=torch.float64)
+    x[5] *= info.max / 2**12
+    x[6] *= info.tiny * 2**7
+    x[7] = torch.eye(width)[-1] * info.max / 2
+    x[8] = 0
+    x[1, -1], x[3, 0] = torch.nan, torch.inf
+    return x.to(dtype)
+
+
+def _assert_keeps_the_bound(result, expected):
+    finite = [0, 2, 4, 5, 6, 7, 8]
+    assert not result[[1, 3]].isfinite().all(1).any()
+    assert_close(result[finite], expected[finite])
+
+
+def hard_rows(kernel, method, d, m, dtype):
+    layer = gpuproj.make(method, d, m, seed=0)
+    for call, x in ((layer, _hard_rows(d, dtype)), (layer.adjoint, _hard_rows(m, dtype))):
+        with card.plugged_in() as launches, gpuproj.backend("triton", kernel=kernel):
+            result = call(x)
+        _assert_keeps_the_bound(result, verification.reference(call, x))
+    return {launch.name for launch in launches}
+
+
+def factored_products(d, dtype):
+    x = _hard_rows(d, dtype)
+    with card.plugged_in() as launches, gpuproj.backend("triton"):
+        result = gpuproj.hadamard_transform(x, d**-0.5)
+    _assert_keeps_the_bound(result, gpuproj.hadamard_transform(x.double(), d**-0.5))
+    return launches[0].work["macs"]
+
+
+def kernels(architecture, d, m, dtype):
+    with standing_in(ARCHITECTURES[architecture]):
+        return build("rotation", d, m).kernels("triton", dtype)
+
+
+def floor(method, params, d, m, dtype, adjoint=False):
     """As a multiple of moving x and y."""
-    matrix, x = gpuproj.make(method, d, m, seed=0, **params).structure, torch.empty(108 * 128, d, dtype=dtype)
+    matrix = gpuproj.make(method, d, m, seed=0, **params).structure
+    matrix, x = matrix.T if adjoint else matrix, torch.empty(108 * 128, m if adjoint else d, dtype=dtype)
     with card.installed():
         product = gpu.prepare(matrix, dtype, "auto")
     launches = card.counted(lambda: product(x))
@@ -131,9 +177,9 @@ def shapes_near_thresholds(count):
         yield method, d, m, draw.random() < 0.5, draw.choice(verification.FLOATS)
 
 
-def codes(code, bits, m, dtype):
-    coder = gpuproj.Quantizer(build("rotation", 300, m), bits, code, torch.rand(300), normalize=bits == 2)
-    x = torch.randn(5, 300, generator=torch.Generator().manual_seed(0)).to(dtype)
+def codes(code, bits, d, m, dtype):
+    coder = gpuproj.Quantizer(build("rotation", d, m), bits, code, torch.rand(d) / d, normalize=bits == 2)
+    x = torch.randn(5, d, generator=torch.Generator().manual_seed(0)).to(dtype)
     expected = coder.decode(coder(x))
     with card.plugged_in() as launches, gpuproj.backend("triton"):
         result = coder.decode(coder(x))

@@ -24,7 +24,8 @@ from gpuproj_kernels.gpu.cards import ARCHITECTURES, Device, standing_in  # noqa
 pytestmark = needs_interpreter
 
 A100 = ARCHITECTURES["sm_80"]
-GLUON_ONLY = re.compile(r"(LAYOUT|LISTS|LEFT|MARKS) is|EXCHANGE_|OPERAND.primitive")
+GLUON_ONLY = re.compile(r"(LAYOUT|LISTS|LEFT|MARKS) is|EXCHANGE_|OPERAND.primitive|PRODUCT|SCALE_TAIL")
+GLUON_FUNCTIONS = ("front", "with_front", "tensor_core_pass")
 TINY = replace(A100, shared_bytes=1024)  # so that short rows need several panels and passes
 
 
@@ -138,6 +139,9 @@ def ragged_calls(watch):
         (A100, "gather", "fixed", 137, 33, torch.float16),
         (TINY, "gather", "ksparse", 700, 33, torch.float16),
         (A100, "derived_dense", "rotation", 137, 33, torch.float16),
+        (A100, "derived_dense", "rotation", 137, 130, torch.float16),
+        (A100, "bits", "bernoulli-skewed", 70, 33, torch.float16),
+        (A100, "auto", "rotation", 48, 20, torch.float32),
         (A100, "auto", "phd", 137, 33, torch.float32),
         (A100, "auto", "phd", 137, 200, torch.float64),
         (TINY, "auto", "phd", 700, 90, torch.float16),
@@ -192,8 +196,8 @@ def test_every_branch_of_every_kernel_stays_in_bounds(watch):
             ):
                 kernels += 1
                 for branch in (node for node in ast.walk(function) if isinstance(node, ast.If)):
-                    if GLUON_ONLY.search(ast.unparse(branch.test)):  # test_gpu_simulated.py runs that side
-                        continue
+                    if function.name in GLUON_FUNCTIONS or GLUON_ONLY.search(ast.unparse(branch.test)):
+                        continue  # gpusim runs that side
                     body = range(branch.body[0].lineno, branch.body[-1].end_lineno + 1)
                     outcomes = {to in body for start, to in taken if start == branch.lineno}
                     assert outcomes == {True, False}, f"{source.name}:{branch.lineno} only ever goes one way"

@@ -5,11 +5,10 @@ import torch
 
 pytest.importorskip("triton")
 
-from gpuproj_kernels.gpu.cards import GLUON_VERSIONS, TRITON
 from tests.kernels import simulated
+from tests.kernels.simulated import needs_gluon
 from tests.support import exhaustive, in_turn, sweep
 
-needs_gluon = pytest.mark.skipif(TRITON not in GLUON_VERSIONS, reason="this Triton runs the plain kernels alone")
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
 FULL, SMALL = {"processors": 1}, {"shared_bytes": 8 << 10}  # a few rows then fill the card; short rows need passes
 CASES = [
@@ -80,16 +79,18 @@ def test_gpusim_notices_a_read_past_the_end(compiler):
 
 
 @pytest.mark.parametrize(
-    ("code", "bits", "m", "dtype", "name"),
+    ("code", "bits", "d", "m", "dtype", "name"),
     [
-        ("scalar", 2, 300, torch.float16, "rotate_and_encode"),
-        pytest.param("scalar", 5, 300, torch.float32, "rotate_and_encode", marks=exhaustive),
-        pytest.param("sign", 1, 300, torch.bfloat16, "rotate_and_encode", marks=exhaustive),
-        pytest.param("scalar", 3, 45, torch.float32, "rotate_and_encode", marks=exhaustive),
-        ("scalar", 3, 290, torch.float32, "encode_scalars"),
-        ("trellis", 3, 45, torch.float32, "encode_trellis"),
+        ("scalar", 4, 768, 768, torch.bfloat16, "rotate_and_encode"),
+        pytest.param("scalar", 2, 4400, 100, torch.float16, "rotate_and_encode", marks=exhaustive),
+        ("scalar", 2, 300, 300, torch.float16, "rotate_and_encode"),
+        pytest.param("scalar", 5, 300, 300, torch.float32, "rotate_and_encode", marks=exhaustive),
+        pytest.param("sign", 1, 300, 300, torch.bfloat16, "rotate_and_encode", marks=exhaustive),
+        pytest.param("scalar", 3, 300, 45, torch.float32, "rotate_and_encode", marks=exhaustive),
+        ("scalar", 3, 300, 290, torch.float32, "encode_scalars"),
+        ("trellis", 3, 300, 45, torch.float32, "encode_trellis"),
     ],
     ids=str,
 )
-def test_codes(compiler, code, bits, m, dtype, name):
-    assert {name, "decode_levels"} <= compiler(simulated.codes, code, bits, m, dtype)
+def test_codes(compiler, code, bits, d, m, dtype, name):
+    assert {name, "decode_levels"} <= compiler(simulated.codes, code, bits, d, m, dtype)

@@ -6,13 +6,13 @@ from functools import partial
 
 import torch
 
-from gpuproj_kernels.gpu import bits, derived, factored, gather, gather_direct, hadamard, rotation
+from gpuproj_kernels.gpu import bits, derived, factored, gather, gather_direct, hadamard, rotation, tensor_cores
 from gpuproj_kernels.gpu.cards import INTERPRETED, Device, describe
 from gpuproj_kernels.gpu.launch import fitting
 from gpuproj_kernels.gpu.sketch import add_sketch, add_sketches
 from gpuproj_kernels.layouts import Discrete
 from gpuproj_kernels.reference import dense, prepare_sparse
-from gpuproj_kernels.structures import Factored, Hadamard, Matrix, Product, Rotation
+from gpuproj_kernels.structures import Dense, Factored, Hadamard, Matrix, Product, Rotation
 
 __all__ = ["INTERPRETED", "add_sketch", "add_sketches", "kernels", "prepare", "prepare_sparse"]
 
@@ -23,30 +23,32 @@ _KERNELS: dict[str, Callable[..., Product]] = {
     "hadamard": hadamard.prepare,
     "factored": factored.prepare,
     "rotation": rotation.prepare,
+    "tensor_cores": tensor_cores.prepare,
     "dense": lambda matrix, dtype, device: dense.prepare(matrix, dtype),
     "derived_dense": derived.prepare,
 }
+_ROUNDING = {"tensor_cores": 1, "derived_dense": 2}
 
 
 def _cycles(matrix: Matrix, dtype: torch.dtype, device: Device) -> dict[str, float]:
     """For each kernel that can serve, the floor of one row's work on a processor, in a large batch."""
     moving = (matrix.inputs + matrix.outputs) * dtype.itemsize / device.memory_bytes
-    if isinstance(matrix, Hadamard):
-        return {"hadamard": moving}
     if isinstance(matrix, Factored):
         return {"factored": moving}
     if isinstance(matrix, Discrete):
         work = {"gather": gather.cycles(matrix, dtype, device), "bits": bits.cycles(matrix, dtype, device)}
+    elif isinstance(matrix, Hadamard):
+        work = {"hadamard": hadamard.cycles(matrix, dtype, device)}
     elif isinstance(matrix, Rotation):
         work = {"rotation": rotation.cycles(matrix, dtype, device)}
     else:  # half rows are widened first
         work = {"dense": 5 * moving + device.cycles(dtype, additions=matrix.inputs * matrix.outputs)}
-    if not isinstance(matrix, Discrete) and derived.serves(matrix, dtype, device):
+    if isinstance(matrix, Hadamard | Rotation) and tensor_cores.serves(matrix, dtype, device):
+        work["tensor_cores"] = tensor_cores.cycles(matrix, dtype, device)
+    if isinstance(matrix, Rotation | Dense) and derived.serves(matrix, dtype, device):
         work["derived_dense"] = derived.cycles(matrix, dtype, device)
-    # Among kernels that memory bounds, the one with the most slack wins, unless the other needs no second matrix.
-    cycles = {
-        name: max(cost, moving + 1e-3 * (moving if name == "derived_dense" else cost)) for name, cost in work.items()
-    }
+    # Among kernels that memory bounds, the one with the most slack wins, but those that round more come last.
+    cycles = {name: max(cost, moving + 1e-3 * (_ROUNDING.get(name, 0) * moving + cost)) for name, cost in work.items()}
     if isinstance(matrix, Discrete) and not matrix.shift:  # centering reads every input
         sectors = matrix.nonzeros * gather_direct.SECTOR_BYTES
         cycles["gather_direct"] = 0 if sectors <= matrix.inputs * dtype.itemsize else math.inf

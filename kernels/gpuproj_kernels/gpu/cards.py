@@ -16,6 +16,7 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 TRITON = tuple(map(int, triton.__version__.split(".")[:2]))
 GLUON_VERSIONS = ((3, 8), (3, 9))  # Gluon is experimental, so only versions whose code was run in the simulator
 SHARED_BYTES_PER_CYCLE, INTEGER_LANES, ISSUE_LANES = 128, 64, 128  # of one processor, on every card since the A100
+GEFORCE_MACS = 256  # with fp32 sums their tensor cores run at half the rate of an A10's or an L4's
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Device:
     @property
     def fp64_tensor_cores(self) -> bool:
         return self.fp64_lanes >= 32
+
+    @property
+    def mma_slowdown(self) -> float:
+        """``macs`` over the rate of a warp's own products, which is taken to be an A100's at most."""
+        return max(1, self.macs / 1024)
 
     @property
     def bytes_per_second(self) -> float:
@@ -110,4 +116,5 @@ def _query(device: torch.device) -> Device:
     else:
         name, kin = f"sm_{card.major}{card.minor}", "sm_86" if card.major >= 8 else "sm_75"
     like = ARCHITECTURES.get(name, ARCHITECTURES[kin])
-    return replace(like, name=name, shared_bytes=shared, processors=card.multi_processor_count)
+    macs = min(like.macs, GEFORCE_MACS) if "GeForce" in card.name else like.macs
+    return replace(like, name=name, shared_bytes=shared, processors=card.multi_processor_count, macs=macs)

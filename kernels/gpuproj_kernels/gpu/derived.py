@@ -1,8 +1,10 @@
 """A small matrix written out, for half-precision rows that the matrix units finish sooner than its structure does.
 
-Each entry is the sum of two half values, and ``matmul`` adds both products in fp32. One value would halve the work,
-but its rounding is as large as the whole error that is allowed. The table is never saved.
+From 128 outputs up an entry is one half value, whose roundings average out to less than half of the error that is
+allowed. With fewer it is the sum of two, and ``matmul`` adds both products in fp32. The table is never saved.
 """
+
+import math
 
 import torch
 
@@ -11,8 +13,9 @@ from gpuproj_kernels.gpu import matmul
 from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.structures import Matrix, Product, ceil_div
 
+FEW_OUTPUTS = 128
 MOST_BYTES = 4 << 20
-LARGEST_ENTRY = 256  # entries are scaled to this, so that the second term stays above fp16's subnormals
+LARGEST_ENTRY = 256  # in fp16, so that the second term stays above its subnormals. In bf16 the sums could overflow
 
 
 def _shape(matrix: Matrix, dtype: torch.dtype, device: Device) -> tuple[int, int]:
@@ -20,22 +23,27 @@ def _shape(matrix: Matrix, dtype: torch.dtype, device: Device) -> tuple[int, int
     return ceil_div(matrix.outputs, block) * block, ceil_div(matrix.inputs, 32) * 32
 
 
+def _terms(matrix: Matrix) -> int:
+    return 1 if matrix.outputs >= FEW_OUTPUTS else 2
+
+
 def serves(matrix: Matrix, dtype: torch.dtype, device: Device) -> bool:
     outputs, inputs = _shape(matrix, dtype, device)
-    return dtype.itemsize == 2 and device.macs > 0 and 4 * outputs * inputs <= MOST_BYTES
+    return dtype.itemsize == 2 and device.macs > 0 and 2 * _terms(matrix) * outputs * inputs <= MOST_BYTES
 
 
 def cycles(matrix: Matrix, dtype: torch.dtype, device: Device) -> float:
     """The floor of one row's work on a processor, memory apart."""
-    outputs, inputs = _shape(matrix, dtype, device)
-    return device.cycles(dtype, macs=2 * outputs * inputs, shared=outputs * inputs / 6)
+    products = _terms(matrix) * math.prod(_shape(matrix, dtype, device))
+    return device.cycles(dtype, macs=products, shared=products / 8)
 
 
 def prepare(matrix: Matrix, dtype: torch.dtype, device: Device) -> Product:
     entries = torch.zeros(_shape(matrix, dtype, device), dtype=torch.float32, device=matrix.device)
     entries[: matrix.outputs, : matrix.inputs] = reference.to_dense(matrix, torch.float32)
-    scale = float(entries.abs().max()) / LARGEST_ENTRY or 1.0
+    scale = (float(entries.abs().max()) / LARGEST_ENTRY or 1.0) if dtype == torch.float16 else 1.0
     high = entries.div_(scale).to(dtype)
-    table = torch.stack([high, (entries - high).to(dtype)]).unflatten(2, (-1, 32)).permute(2, 0, 1, 3)
+    terms = torch.stack([high, (entries - high).to(dtype)][: _terms(matrix)])
+    table = terms.unflatten(2, (-1, 32)).permute(2, 0, 1, 3)
     table = table.cpu().contiguous().to(matrix.device)  # blocking, so that any stream may read it
     return matmul.bind(matrix, dtype, device, table, None, scale=scale, fine_shift=0.0)

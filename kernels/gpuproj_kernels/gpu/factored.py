@@ -1,11 +1,12 @@
 """``y = scale * x @ kron(factor, H).T``.
 
-A program owns one row. A thread takes one position of every segment and mixes them in registers; the tile then goes
-through the butterflies. So x is read once and y written once. Bound by memory in fp32, and by the mixing in half
-precision. A row too long for the chip is only mixed here, into an fp32 intermediate.
+A program owns one row. It mixes the segments, which for half rows is one exact product on tensor cores; otherwise a
+thread takes one position of every segment. The tile then goes through the butterflies. So x is read once and y written
+once. Bound by memory. A row too long for the chip is only mixed here, into an fp32 intermediate.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,9 +17,19 @@ from gpuproj_kernels.gpu import hadamard, passes
 from gpuproj_kernels.gpu.butterflies import take_steps
 from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, rows_at_a_time, upload
-from gpuproj_kernels.gpu.tiles import Pointer, blocked, exchanged, filled, line, places, stated, store_rounded
-from gpuproj_kernels.gpu.views import Schedule
-from gpuproj_kernels.layouts import padded
+from gpuproj_kernels.gpu.tiles import (
+    Pointer,
+    blocked,
+    dot,
+    exchanged,
+    filled,
+    line,
+    mma_layouts,
+    places,
+    stated,
+    store_rounded,
+)
+from gpuproj_kernels.gpu.views import Schedule, Tiling
 from gpuproj_kernels.structures import TRANSFORM, Factored, Hadamard, Product, next_power_of_two
 
 SMALL_TILE = 1024  # the least that Gluon's layouts fill, and what a program takes of a row that it only mixes
@@ -40,21 +51,46 @@ def mix_and_transform(
     VIEWS: tl.constexpr,
     HEAD_VIEW: tl.constexpr,
     MIX: tl.constexpr,
+    LEFT: tl.constexpr,
+    RIGHT: tl.constexpr,
+    SUMS: tl.constexpr,
     REAL: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
-    """``factor`` is transposed, and padded to ``(COUNT, ROWS)``."""
+    """``factor`` is padded to ``(ROWS, ROWS)``. Without tensor cores it is transposed."""
     row, first = (tl.program_id(0) // (SIZE // RADIX)).to(tl.int64), tl.program_id(0) % (SIZE // RADIX) * RADIX
-    source, tile = x + row * stride * ALIGN + first + line(RADIX, 1, 2, MIX), filled([ROWS, RADIX], 0, REAL, MIX)
-    for segment in tl.static_range(COUNT):
-        weights = tl.load(factor + segment * ROWS + line(ROWS, 0, 2, MIX))
-        tile += weights[:, None] * tl.load(source + segment * SIZE).to(REAL)[None, :]
-    tile = exchanged(tile, stated(VIEWS[0][0]))
+    source = x + row * stride * ALIGN + first
+    if LEFT is None:
+        tile = filled([ROWS, RADIX], 0, REAL, MIX)
+        for segment in tl.static_range(COUNT):
+            weights = tl.load(factor + segment * ROWS + line(ROWS, 0, 2, MIX))
+            tile += weights[:, None] * tl.load(source + segment * SIZE + line(RADIX, 1, 2, MIX)).to(REAL)[None, :]
+    else:
+        which = places(ROWS, 0, 2, MIX)
+        segments = exchanged(tl.load(source + which * SIZE + places(RADIX, 1, 2, MIX), which < COUNT, 0.0), RIGHT)
+        weights = tl.load(factor + places(ROWS, 0, 2, LEFT) * ROWS + places(ROWS, 1, 2, LEFT))
+        tile = dot(weights, segments, filled([ROWS, RADIX], 0, REAL, SUMS), SUMS)
+    tile = exchanged(tile, stated(VIEWS[0].layout))
     if STEPS is not None:
-        tile, _ = take_steps(tile, tile, factor, 0, STEPS, VIEWS, None, 1)
-    which, place = places(ROWS, 0, 2, stated(VIEWS[HEAD_VIEW][0])), places(RADIX, 1, 2, stated(VIEWS[HEAD_VIEW][0]))
+        tile, _ = take_steps(tile, tile, factor, 0, STEPS, VIEWS, None)
+    which, place = (
+        places(ROWS, 0, 2, stated(VIEWS[HEAD_VIEW].layout)),
+        places(RADIX, 1, 2, stated(VIEWS[HEAD_VIEW].layout)),
+    )
     target = y + row * (COUNT * SIZE) + tl.multiple_of(first, RADIX) + which * SIZE + place
     store_rounded(target, tile * filled([], scale, REAL, MIX), which < COUNT)
+
+
+def _mixing(matrix: Factored, tile: Tiling, dtype: torch.dtype) -> dict[str, Any]:
+    """The factor, and the layouts in which it meets the row."""
+    factor, warps = np.pad(matrix.mixing, (0, tile.rows - len(matrix.factor))), tile.threads // 32
+    layouts: dict[str, Any] = dict.fromkeys(["MIX", "LEFT", "RIGHT", "SUMS"])
+    if tile.explicit and dtype.itemsize == 2 and tile.rows >= 16:
+        layouts = dict(zip(layouts, (tile.constants()["VIEWS"][0].layout, *mma_layouts(1, warps, 2)), strict=True))
+        return layouts | {"factor": torch.from_numpy(factor).to(dtype).to(matrix.device)}
+    if tile.explicit:
+        layouts["MIX"] = blocked([tile.rows, tile.radix // tile.threads], [1, 32], [1, warps], [1, 0])
+    return layouts | {"factor": upload(factor.T.astype(f"f{real_dtype(dtype).itemsize}"), matrix.device)}
 
 
 def prepare(matrix: Factored, dtype: torch.dtype, device: Device) -> Product:
@@ -62,7 +98,8 @@ def prepare(matrix: Factored, dtype: torch.dtype, device: Device) -> Product:
     padding = next_power_of_two(count)
     on_chip = padding * size <= passes.largest_tile(dtype, device, 1 if device.explicit(dtype) else 2)
     radix = size if on_chip else min(size, max(1, SMALL_TILE // padding))
-    tiers = device if on_chip and padding <= 32 and padding * radix >= SMALL_TILE else replace(device, gluon=False)
+    least = SMALL_TILE // 4 if dtype.itemsize == 2 and padding >= 16 and size >= 8 else SMALL_TILE
+    tiers = device if on_chip and padding <= 32 and padding * radix >= least else replace(device, gluon=False)
     tile = passes.tiling(radix, dtype, tiers, rows=padding)
     schedule = Schedule(tile, [(TRANSFORM, 0)] * on_chip, np.zeros((1, 1), bool))
     if tile.explicit:
@@ -72,7 +109,7 @@ def prepare(matrix: Factored, dtype: torch.dtype, device: Device) -> Product:
         device,
         tile.explicit,
         tile.threads,
-        factor=upload(padded(matrix.mixing.T, padding).astype(f"f{real.itemsize}"), matrix.device),
+        **_mixing(matrix, tile, dtype),
         scale=matrix.scale if on_chip else 1.0,
         COUNT=count,
         SIZE=size,
@@ -81,9 +118,6 @@ def prepare(matrix: Factored, dtype: torch.dtype, device: Device) -> Product:
         STEPS=tuple(schedule.steps) or None,
         VIEWS=tile.constants()["VIEWS"],
         HEAD_VIEW=schedule.head,
-        MIX=blocked([padding, radix // tile.threads], [1, 32], [1, tile.threads // 32], [1, 0])
-        if tile.explicit
-        else None,
         REAL=real_type(dtype),
     )
 

@@ -19,7 +19,7 @@ from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
 from gpuproj_kernels.gpu.tiles import Pointer, filled, places, stated, store_rounded
 from gpuproj_kernels.gpu.views import LANE_BITS, Schedule, log2
-from gpuproj_kernels.structures import FLIP, TRANSFORM, Hadamard, Product, ceil_div, host, next_power_of_two
+from gpuproj_kernels.structures import FLIP, TRANSFORM, Hadamard, Product, ceil_div, next_power_of_two
 
 SIGN_BITS = tl.constexpr(16)  # panels whose signs share a word with an output's position
 WIDEST_PANEL_BYTES = 32 << 10  # two programs then fit a processor, with the next panel in their registers
@@ -54,7 +54,7 @@ def hadamard_panels(
     """``kept`` is ``(panels / 16, ROWS, KEPT)``: a position in the low half, and the signs from the top bit down."""
     PANELS: tl.constexpr = (INPUTS + RADIX - 1) // RADIX
     share, first_row = tl.program_id(0) % shares, (tl.program_id(0) // shares).to(tl.int64) * ROWS
-    row, column = first_row + places(ROWS, 0, 2, stated(VIEWS[0][0])), places(RADIX, 1, 2, stated(VIEWS[0][0]))
+    row, column = first_row + places(ROWS, 0, 2, stated(VIEWS[0].layout)), places(RADIX, 1, 2, stated(VIEWS[0].layout))
     source = x + row * stride * ALIGN + column
     which, output = places(ROWS, 0, 2, PICKS), places(KEPT, 1, 2, PICKS)
     sums = filled([ROWS, KEPT], 0, REAL, PICKS)
@@ -62,7 +62,7 @@ def hadamard_panels(
     for panel in range(share, PANELS, shares):
         values, start = ahead.to(REAL), (panel + shares).to(tl.int64) * RADIX
         ahead = tl.load(source + start, (row < rows) & (start + column < INPUTS), 0.0)
-        values, _ = take_steps(values, values, marks, panel * MARK_COUNT, STEPS, VIEWS, MARKS, 1)
+        values, _ = take_steps(values, values, marks, panel * MARK_COUNT, STEPS, VIEWS, MARKS)
         entry = tl.load(kept + (panel // SIGN_BITS.value * ROWS + which) * KEPT + output)
         terms = picked(values, entry & 0xFFFF, VIEWS[HEAD_VIEW], PICKS)
         sums += tl.where(entry << panel % SIGN_BITS.value < 0, -terms, terms)
@@ -78,11 +78,17 @@ def _cycles(matrix: Hadamard, panel: int, dtype: torch.dtype, device: Device) ->
     return ceil_div(matrix.width, panel) * work
 
 
-def _negative(matrix: Hadamard, size: int) -> np.ndarray:
-    negative = np.zeros((1, size), bool)
-    if matrix.signs is not None:
-        negative[0, : matrix.width] = host(matrix.signs) < 0
-    return negative
+def cycles(matrix: Hadamard, dtype: torch.dtype, device: Device) -> float:
+    """The same for the plan that ``prepare`` takes. The transpose's scattered loads bound it."""
+    if matrix.rows is None:
+        return device.cycles(dtype, additions=matrix.size * log2(matrix.size), others=3 * matrix.size)
+    if matrix.transposed:
+        return device.cycles(dtype, shared=matrix.size * 36, additions=matrix.size * log2(matrix.size))
+    return min(_cycles(matrix, panel, dtype, device) for panel in _panels(matrix, matrix.size) or [matrix.size])
+
+
+def _panels(matrix: Hadamard, widest: int) -> list[int]:
+    return [1 << bits for bits in range(log2(widest), -1, -1) if next_power_of_two(matrix.height) <= 1 << bits]
 
 
 def _panel_signs(kept: np.ndarray, panel: int, panels: int) -> np.ndarray:
@@ -93,7 +99,7 @@ def _panel_signs(kept: np.ndarray, panel: int, panels: int) -> np.ndarray:
 def _by_panels(matrix: Hadamard, kept: np.ndarray, panel: int, dtype: torch.dtype, device: Device) -> Product:
     (m, d), tile = (matrix.height, matrix.width), passes.tiling(panel, dtype, device)
     panels, count = ceil_div(d, panel), next_power_of_two(m)
-    schedule = Schedule(tile, [(FLIP, 0), (TRANSFORM, 0)], _negative(matrix, panels * panel))
+    schedule = Schedule(tile, [(FLIP, 0), (TRANSFORM, 0)], passes.negative_signs(matrix, panels * panel))
     signs = _panel_signs(kept, panel, ceil_div(panels, 16) * 16).reshape(-1, 16, m)
     words = sum(signs[:, bit].astype(np.uint32) << 31 - bit for bit in range(16))
     table = np.zeros((len(signs), tile.rows, count), np.uint32)
@@ -136,7 +142,7 @@ def _transposed_by_panels(
         return None
     slots = np.zeros((levels.max() + 1, panels, panel), np.int32)
     slots[levels, :, positions] = ((order + 1) * (1 - 2 * _panel_signs(kept[order], panel, panels).astype(int))).T
-    schedule = Schedule(tile, [(TRANSFORM, 0), (FLIP, 0)], _negative(matrix, panels * panel))
+    schedule = Schedule(tile, [(TRANSFORM, 0), (FLIP, 0)], passes.negative_signs(matrix, panels * panel))
     schedule.end_in_a_store(tail=False)
     sizes = {"INPUT_LIMIT": panels * panel, "OUTPUT_LIMIT": d, "OUTPUTS": d, "PIECES": panels, "LEVELS": len(slots)}
     table = passes.slot_table(slots, matrix.device)
@@ -159,12 +165,7 @@ def prepare(matrix: Hadamard, dtype: torch.dtype, device: Device) -> Product:
             return product
     elif kept is not None:
         widest = min(size, largest, WIDEST_PANEL_BYTES // real_dtype(dtype).itemsize)
-        panels = [1 << bits for bits in range(log2(widest) + 1) if next_power_of_two(len(kept)) <= 1 << bits]
-        panel = min(panels[::-1], key=lambda panel: _cycles(matrix, panel, dtype, device), default=size)
+        panel = min(_panels(matrix, widest), key=lambda panel: _cycles(matrix, panel, dtype, device), default=size)
         if panel < size and (size > largest or ceil_div(matrix.width, panel) * panel < size or size > widest):
             return _by_panels(matrix, kept, panel, dtype, device)
-    steps = [(FLIP, 0)] * (matrix.signs is not None) + [(TRANSFORM, 0)]
-    groups = passes.tilings(size, dtype, device, held)
-    return passes.prepare(
-        matrix, steps[::-1] if matrix.transposed else steps, _negative(matrix, size), groups, dtype, device
-    )
+    return passes.prepare(matrix, passes.tilings(size, dtype, device, held), dtype, device)

@@ -61,6 +61,7 @@ class Launch:
             self._options["maxnreg"] = min(255, REGISTERS // (resident * warps * 32))
         self._kernel, self._device = kernel.explicit if explicit else kernel.plain, device
         self._bound = tuple(_typed(bound[name]) for name in list(kernel.parameters)[-1 - len(bound) : -1])
+        self._specialization = tensor_specialization(device)
         self._direct: dict[tuple[Any, ...], tuple[Any, ...]] = {}
 
     def __call__(self, programs: int, x: Tensor, y: Tensor, *sizes: int | Tensor | None) -> None:
@@ -70,7 +71,8 @@ class Launch:
         if rows > 1:
             stride = x.stride()[0]
         align = math.gcd(stride, 16 // x.itemsize)
-        variant = align, x.data_ptr() % 16 == 0, y.data_ptr() % 16 == 0, y.dtype
+        special = self._specialization
+        variant = align, y.dtype, special(x), special(y), *[special(s) for s in sizes if hasattr(s, "data_ptr")]
         if direct := self._direct.get(variant):
             run, leading, trailing, home, device, stream, knobs, _ = direct
             enter, leave = knobs.launch_enter_hook, knobs.launch_exit_hook  # a profiler's chain of calls, one, or None
@@ -88,12 +90,22 @@ class Launch:
                 self._direct[variant] = run, leading, trailing, device(), device, stream, knobs, binary
 
 
+def tensor_specialization(device: Device) -> Callable[[Any], str]:
+    """What Triton assumes of a tensor in the binary that it compiles: alignment, and on ROCm a storage under 2 GB."""
+    if TRITON not in DIRECT_VERSIONS or INTERPRETED:
+        return lambda tensor: ""
+    backend = triton.backends.backends["amd" if device.rocm else "nvidia"].compiler
+    if TRITON == (3, 5):
+        return functools.partial(backend.get_arg_specialization, ty="tensor", align=True)
+    return functools.partial(backend.get_tensor_specialization, align=True)
+
+
 def _typed(value: Any, inside: bool = False) -> Any:
     """Older versions of Triton can hand a tuple on to another function only if its items are marked as constants."""
     if TRITON >= (3, 8) or INTERPRETED:
         return value
     if isinstance(value, tuple):
-        return tuple(_typed(item, True) for item in value)
+        return getattr(value, "_make", tuple)(_typed(item, True) for item in value)
     return tl.constexpr(value) if inside else value
 
 

@@ -9,6 +9,7 @@ Bound by the matrix units, or for about 200 outputs or fewer by memory.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,15 +17,24 @@ import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from triton.experimental.gluon import language as gl
-from triton.experimental.gluon.language.nvidia import ampere
 
 from gpuproj_kernels.gpu.cards import INTERPRETED, Device
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_type, sum_shares
-from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, blocked, exchanged, filled, line, places, rounded
+from gpuproj_kernels.gpu.tiles import (
+    Pointer,
+    Size,
+    Tile,
+    blocked,
+    dot,
+    exchanged,
+    filled,
+    line,
+    mma_layouts,
+    places,
+    rounded,
+)
 from gpuproj_kernels.structures import Matrix, Product, ceil_div, next_power_of_two
 
-_mma = getattr(ampere, "mma_v2", tl.dot)  # Triton 3.5 lacks it, and looks up even the names in a branch it skips
 WORD = tl.constexpr(32)
 FEW_ROWS = 16  # the smallest tile of a matrix unit, for batches that would not fill the card with a larger one
 LONGEST_SPAN = 1 << 16  # bounds the rounding error of one fp32 sum
@@ -46,15 +56,6 @@ def _from_bits(bits: Tile, OPERAND: tl.constexpr) -> Tile:
     else:
         values = (bits.to(tl.int32) << 16).to(tl.float32, bitcast=True).to(OPERAND)
     return values
-
-
-@triton.jit
-def _dot(a: Tile, b: Tile, sums: Tile, LAYOUT: tl.constexpr) -> Tile:
-    if LAYOUT is None:  # noqa: SIM108
-        sums = tl.dot(a, b, sums, input_precision="ieee", out_dtype=sums.dtype)
-    else:
-        sums = _mma(a, b, sums)
-    return sums
 
 
 @triton.jit
@@ -90,6 +91,7 @@ def matmul(
     fine_shift: tl.float64,
     INPUTS: tl.constexpr,
     OUTPUTS: tl.constexpr,
+    PLANES: tl.constexpr,
     PADDED: tl.constexpr,
     ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -104,7 +106,7 @@ def matmul(
     REAL: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
-    """``table`` is ``(steps, planes, PADDED)`` words, or without CODES ``(steps, 2, PADDED, 32)`` half values."""
+    """``table`` is ``(steps, PLANES, PADDED)`` words, or without CODES ``(steps, PLANES, PADDED, 32)`` half values."""
     BLOCKS: tl.constexpr = (OUTPUTS + BLOCK - 1) // BLOCK
     STEPS: tl.constexpr = (INPUTS + WORD - 1) // WORD
     first_output, share = tl.program_id(0) % BLOCKS * BLOCK, tl.program_id(0) // BLOCKS % shares
@@ -121,27 +123,31 @@ def matmul(
             values = _loaded(source, step, INPUTS, LEFT)
         else:
             values, ahead = ahead, _loaded(source, tl.minimum(step + 1, STEPS - 1), INPUTS, LEFT)
-        if CENTRED:  # each thread sums its own eight values, with Kahan's compensation
-            term = tl.sum(tl.reshape(values.to(REAL), [ROWS, 4, 8]), 2) - lost
-            total, lost = total + term, (total + term - total) - term
+        if CENTRED:  # each thread sums its own eight values, with Kahan's compensation unless they are halves
+            term = tl.sum(tl.reshape(values.to(REAL), [ROWS, 4, 8]), 2)
+            if values.dtype == REAL:
+                term -= lost
+                lost = (total + term - total) - term
+            total += term
         if CODES is None:
-            terms = table + (step * 2 * PADDED + output[None, :]) * WORD + places(WORD, 0, 2, RIGHT)
-            sums = _dot(values.to(OPERAND), tl.load(terms + PADDED * WORD).to(OPERAND), sums, SUMS)
+            terms = table + (step * PLANES * PADDED + output[None, :]) * WORD + places(WORD, 0, 2, RIGHT)
+            if PLANES == 2:
+                sums = dot(values.to(OPERAND), tl.load(terms + PADDED * WORD).to(OPERAND), sums, SUMS)
             weights = tl.load(terms).to(OPERAND)
         else:
-            words = table + tl.cast(step, tl.int64) * ((len(CODES) - 1) * PADDED) + output
+            words = table + tl.cast(step, tl.int64) * (PLANES * PADDED) + output
             weights = _unpacked(words, PADDED, CODES, OPERAND, RIGHT)
         if THREE_TERMS:
             rest = values - _leading_bits(values)
             part = filled([ROWS, BLOCK], 0, REAL, SUMS)
-            part = _dot(
+            part = dot(
                 _from_bits((rest - _leading_bits(rest)).to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS
             )
-            part = _dot(_from_bits(rest.to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS)
+            part = dot(_from_bits(rest.to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS)
             # Matrix units truncate as they accumulate, so the running sum is kept outside them.
-            sums += _dot(_from_bits(values.to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS)
+            sums += dot(_from_bits(values.to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS)
         else:
-            sums = _dot(values.to(OPERAND), weights, sums, SUMS)
+            sums = dot(values.to(OPERAND), weights, sums, SUMS)
     if CENTRED:
         sums -= exchanged(tl.sum(total, 1)[:, None], SUMS) * filled([], fine_shift, REAL, SUMS)
     result = exchanged(rounded(sums * filled([], scale, REAL, SUMS), y.dtype.element_ty), STORES)
@@ -171,17 +177,17 @@ def block_of(outputs: int, dtype: torch.dtype, device: Device) -> int:
     return block // 2 if block > 64 and ceil_div(outputs, block) * block > 1.1 * ceil_div(outputs, 64) * 64 else block
 
 
-def _layouts(tile_rows: int, block: int, itemsize: int) -> tuple[int, dict[str, Any]]:
-    """The threads, and their layouts. A thread has eight consecutive inputs.
+def _layouts(tile_rows: int, block: int, each: int) -> tuple[int, dict[str, Any]]:
+    """The threads, and their layouts. A thread has eight consecutive inputs, and stores ``each`` outputs at once.
 
     Warps side by side repeat the work on x, and warps one above another repeat the work on the weights.
     """
     down, across = (1, max(1, block // 32)) if tile_rows == FEW_ROWS else (2, max(1, block // 64))
-    sums, each = gl.NVMMADistributedLayout([2, 0], [down, across], [16, 8]), 16 // itemsize
+    left, right, sums = mma_layouts(down, across, 8)
     lanes = min(32, block // each)
     return 32 * down * across, {
-        "LEFT": gl.DotOperandLayout(0, sums, 8),
-        "RIGHT": gl.DotOperandLayout(1, sums, 8),
+        "LEFT": left,
+        "RIGHT": right,
         "SUMS": sums,
         "STORES": blocked([1, each], [32 // lanes, lanes], [down * across, 1], [1, 0]),
     }
@@ -194,6 +200,7 @@ def bind(
     d, m, centred = matrix.inputs, matrix.outputs, factors["fine_shift"] != 0
     block, explicit = block_of(m, dtype, device), device.explicit(dtype) and device.name not in WARP_GROUPS
     most_rows = 32 if explicit and dtype == torch.float32 else _largest_tile(dtype, device, not centred)[0]
+    one_term = codes is None and table.shape[1] == 1
     blocks, fewest_shares = ceil_div(m, block), ceil_div(d, LONGEST_SPAN)
 
     @functools.cache
@@ -202,7 +209,7 @@ def bind(
         threads = min(256 if tile_rows * block >= 64 * 128 else 128, tile_rows * WORD.value * dtype.itemsize // 16)
         layouts = dict.fromkeys(["LEFT", "RIGHT", "SUMS", "STORES"]) | {"num_stages": 2 if device.rocm else 3}
         if explicit:
-            threads, layouts = _layouts(tile_rows, block, dtype.itemsize)
+            threads, layouts = _layouts(tile_rows, block, math.gcd(m, 16 // dtype.itemsize))
         launch = Launch(
             matmul,
             device,
@@ -212,6 +219,7 @@ def bind(
             **factors,
             INPUTS=d,
             OUTPUTS=m,
+            PLANES=table.shape[1],
             PADDED=table.shape[2],
             ROWS=tile_rows,
             BLOCK=block,
@@ -228,7 +236,7 @@ def bind(
         rows, tile_rows = x.shape[0], FEW_ROWS
         if 2 * rows * blocks >= most_rows * device.processors:
             # Accesses that cannot be vectorised need a register for each address, so they get fewer rows.
-            aligned = not (x.data_ptr() | (x.stride(0) | d | m) * dtype.itemsize) % 16
+            aligned = not (x.data_ptr() | (x.stride(0) | d | m * (not (explicit and one_term))) * dtype.itemsize) % 16
             tile_rows = most_rows if aligned else min(most_rows, 32)
         launch, programs = variant(tile_rows)
         shares = max(fewest_shares, min(device.processors // programs(rows), d // SHORTEST_SPAN))

@@ -4,7 +4,7 @@ A program owns one tile: whole rows while they fit on chip, so that x is read on
 is cut into groups of bits, and each pass does one group through an fp32 (or fp64) intermediate. Successive
 transforms take the groups in opposite orders, so a pass ends one transform and begins the next.
 
-Bound by memory in fp32. In half precision, a rotation is bound by its additions.
+Bound by memory in fp32. In half precision a rotation is bound by its additions, which ``tensor_cores`` avoids.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,9 @@ from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, rows_at_a_time, upload
 from gpuproj_kernels.gpu.tiles import Pointer, Tile, filled, places, stated, store_rounded
 from gpuproj_kernels.gpu.views import Schedule, Tiling
+from gpuproj_kernels.layouts import padded
 from gpuproj_kernels.structures import (
+    FOLD,
     TRANSFORM,
     Hadamard,
     Product,
@@ -120,7 +122,6 @@ def butterfly_pass(
     KEPT: tl.constexpr,
     STEPS: tl.constexpr,
     MARK_COUNT: tl.constexpr,
-    NORM: tl.constexpr,
     VIEWS: tl.constexpr,
     HEAD_VIEW: tl.constexpr,
     TAIL_VIEW: tl.constexpr,
@@ -129,16 +130,16 @@ def butterfly_pass(
     REAL: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
-    row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[0][0]))
+    row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[0].layout))
     source = x + row * stride * ALIGN
     head = _load(source, row < rows, column, input_slots, LEVELS, INPUT_LIMIT, REAL)
     tail = head
     if TAIL_START:
         tail = _load(source, row < rows, TAIL_START + column, input_slots, LEVELS, INPUT_LIMIT, REAL)
-    head, tail = take_steps(head, tail, marks, tl.program_id(0) % PIECES * MARK_COUNT, STEPS, VIEWS, MARKS, NORM)
+    head, tail = take_steps(head, tail, marks, tl.program_id(0) % PIECES * MARK_COUNT, STEPS, VIEWS, MARKS)
     factor = filled([], scale, REAL, MARKS)
     if kept is None:
-        row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[HEAD_VIEW][0]))
+        row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[HEAD_VIEW].layout))
         _store(y + row * OUTPUTS, head * factor, row < rows, column, output_slots, OUTPUT_LIMIT)
         if TAIL_START:
             _store(y + row * OUTPUTS, tail * factor, row < rows, TAIL_START + column, output_slots, OUTPUT_LIMIT)
@@ -192,10 +193,20 @@ def kept_rows(matrix: Hadamard | Rotation, size: int) -> np.ndarray | None:
     return None if matrix.rows is None or np.array_equal(host(matrix.rows), np.arange(size)) else host(matrix.rows)
 
 
+def negative_signs(matrix: Hadamard | Rotation, size: int) -> np.ndarray:
+    """As a ``Schedule`` takes them, for transforms of ``size``. The transpose of a FOLD turns the other way."""
+    if matrix.signs is None:
+        return np.zeros((1, size), bool)
+    negative = padded(np.atleast_2d(host(matrix.signs) < 0), size)
+    if matrix.transposed:
+        negative[[row for step, row in matrix.steps if step == FOLD]] ^= True
+    return negative
+
+
 def bind(schedule: Schedule, dtype: torch.dtype, device: Device, place: torch.device, **given: Any) -> Launch:
     tile = schedule.tiling
     absent = dict.fromkeys(["input_slots", "output_slots", "kept", "PICKS"])
-    defaults = absent | {"scale": 1.0, "LEVELS": 1, "KEPT": 1, "TAIL_START": 0, "NORM": 1.0, "DONE": tile.done}
+    defaults = absent | {"scale": 1.0, "LEVELS": 1, "KEPT": 1, "TAIL_START": 0, "DONE": tile.done}
     arguments = defaults | schedule.arguments(place) | {"TAIL_VIEW": schedule.tail, "REAL": real_type(dtype)} | given
     resident = 2 if tile.explicit and tile.threads == 256 else 1
     return Launch(butterfly_pass, device, tile.explicit, tile.threads, resident, **arguments)
@@ -211,27 +222,22 @@ def _cut_into_passes(steps: Sequence[tuple[int, int]], groups: list[Tiling]) -> 
     return passes
 
 
-def prepare(
-    matrix: Hadamard | Rotation,
-    steps: Sequence[tuple[int, int]],
-    negative: np.ndarray,
-    groups: list[Tiling],
-    dtype: torch.dtype,
-    device: Device,
-) -> Product:
-    """``negative`` is as for a ``Schedule``. A rotation's transforms are orthonormal, and it may have a tail."""
-    size, m, place = negative.shape[1], matrix.outputs, matrix.device
+def prepare(matrix: Hadamard | Rotation, groups: list[Tiling], dtype: torch.dtype, device: Device) -> Product:
+    """A rotation's transforms are orthonormal, and it may have a tail."""
+    size, m, place = matrix.size, matrix.outputs, matrix.device
+    negative = negative_signs(matrix, size)
     width = max(size, matrix.width)
     kept, room = kept_rows(matrix, width), ceil_div(width, 4) * 4
     slots = np.zeros(width, np.int32)
     if kept is not None:
         slots[kept] = 1 + np.arange(len(kept))
-    passes, launches = _cut_into_passes(steps, groups), []
+    passes, launches = _cut_into_passes(matrix.steps, groups), []
     for index, (tile, own) in enumerate(passes):
-        schedule = Schedule(tile, own, negative, width - size)
+        schedule = Schedule(
+            tile, own, negative, width - size, tile.radix**-0.5 if isinstance(matrix, Rotation) else 1.0
+        )
         given: dict[str, Any] = {"INPUT_LIMIT": width, "OUTPUT_LIMIT": width, "OUTPUTS": room}
         given |= {"PIECES": max(1, size // (tile.radix * tile.rows)), "TAIL_START": size * (width > size)}
-        given["NORM"] = tile.radix**-0.5 if isinstance(matrix, Rotation) else 1.0
         if index == 0 and matrix.transposed and kept is not None:
             given["input_slots"] = slot_table(slots, place)
         elif index == 0:
@@ -249,11 +255,13 @@ def prepare(
         launches.append((bind(schedule, dtype, device, place, **given), tile.rows * tile.radix))
     if len(launches) > 1:
         return _through_an_intermediate(launches, size, room, m)
-    launch, tile_rows = launches[0][0], groups[0].rows
+    return in_one_launch(launches[0][0], groups[0].rows, m)
 
+
+def in_one_launch(launch: Launch, tile_rows: int, outputs: int) -> Product:
     def product(x: Tensor) -> Tensor:
         rows = x.shape[0]
-        y = x.new_empty(rows, m)
+        y = x.new_empty(rows, outputs)
         launch(-(-rows // tile_rows), x, y)
         return y
 

@@ -4,13 +4,12 @@ A thread holds the head and the tail as two tiles of one shape, so every step bu
 A row too long for the chip takes three passes at a power of two, and five otherwise.
 """
 
-import numpy as np
 import torch
 
 from gpuproj_kernels.gpu import passes
 from gpuproj_kernels.gpu.cards import Device
 from gpuproj_kernels.gpu.views import LANE_BITS, Tiling, log2
-from gpuproj_kernels.structures import FOLD, TRANSFORM, Product, Rotation, host
+from gpuproj_kernels.structures import TRANSFORM, Product, Rotation
 
 PLAIN_TILES_HELD = 4  # in plain Triton, head, tail, marks and slots together need the registers of this many heads
 
@@ -28,7 +27,4 @@ def tilings(matrix: Rotation, dtype: torch.dtype, device: Device) -> list[Tiling
 
 
 def prepare(matrix: Rotation, dtype: torch.dtype, device: Device) -> Product:
-    negative = host(matrix.signs) < 0
-    if matrix.transposed:
-        negative[np.array([row for step, row in matrix.steps if step == FOLD], int)] ^= True
-    return passes.prepare(matrix, matrix.steps, negative, tilings(matrix, dtype, device), dtype, device)
+    return passes.prepare(matrix, tilings(matrix, dtype, device), dtype, device)

@@ -14,16 +14,18 @@ import triton.language as tl
 from torch import Tensor
 
 from gpuproj_kernels.codebooks import Codebook, Encoder
-from gpuproj_kernels.gpu import passes, rotation
-from gpuproj_kernels.gpu.butterflies import kept_values, take_steps
+from gpuproj_kernels.gpu import passes, rotation, tensor_cores
+from gpuproj_kernels.gpu.butterflies import MATRIX_WORDS, front, kept_values, take_steps, with_front
 from gpuproj_kernels.gpu.cards import Device, describe
 from gpuproj_kernels.gpu.launch import Kernel, Launch, upload
 from gpuproj_kernels.gpu.records import INFINITY, TINY, size_of, store_factors, surveyed, to_unit
-from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, places, stated
+from gpuproj_kernels.gpu.tensor_cores import TensorSchedule, shrunk
+from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, exchanged, filled, places, stated
 from gpuproj_kernels.gpu.views import Schedule
-from gpuproj_kernels.structures import Matrix, Rotation, ceil_div, host, next_power_of_two
+from gpuproj_kernels.structures import Matrix, Rotation, ceil_div, next_power_of_two
 
 WIDEST_FUSED = 8192  # wider tiles leave no registers for the symbols
+NARROWEST_ON_TENSOR_CORES = 512  # below, finding each row's range costs more than the butterflies
 WIDEST_BLOCK = 1024
 
 
@@ -133,7 +135,8 @@ def rotate_and_encode(
     RADIX: tl.constexpr,
     KEPT: tl.constexpr,
     STEPS: tl.constexpr,
-    NORM: tl.constexpr,
+    PRODUCTS: tl.constexpr,
+    GAIN: tl.constexpr,
     SCALE: tl.constexpr,
     VIEWS: tl.constexpr,
     HEAD_VIEW: tl.constexpr,
@@ -142,9 +145,10 @@ def rotate_and_encode(
     PICKS: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
+    """PRODUCTS is the width of the tail's tile if the steps use tensor cores, and otherwise 0."""
     TAIL: tl.constexpr = INPUTS > RADIX
-    row = tl.program_id(0).to(tl.int64) * ROWS + places(ROWS, 0, 2, stated(VIEWS[0][0]))
-    column = places(RADIX, 1, 2, stated(VIEWS[0][0]))
+    row = tl.program_id(0).to(tl.int64) * ROWS + places(ROWS, 0, 2, stated(VIEWS[0].layout))
+    column = places(RADIX, 1, 2, stated(VIEWS[0].layout))
     source = x + tl.minimum(row, rows - 1) * stride * ALIGN + column
     head = tl.load(source).to(tl.float32)
     tail = tl.load(source + RADIX, column + RADIX < INPUTS, 0.0).to(tl.float32) if TAIL else head
@@ -154,9 +158,15 @@ def rotate_and_encode(
         head, tail = head * gain, tail * gain
     head -= tl.load(centre + column)
     tail -= tl.load(centre + RADIX + column, column + RADIX < INPUTS, 0.0)
-    head, tail = take_steps(head, tail, marks, 0, STEPS, VIEWS, MARKS, NORM)
+    if PRODUCTS:
+        head, short, size = shrunk(head, front(tail, PRODUCTS, VIEWS[0].tail_layout))
+        head, short = take_steps(head, short, marks + MATRIX_WORDS, 0, STEPS, VIEWS, MARKS)
+        zeros = filled([ROWS, RADIX], 0, tl.float32, VIEWS[TAIL_VIEW].layout)
+        head, tail = head * GAIN * size, with_front(zeros, short * GAIN * exchanged(size, short.type.layout))
+    else:
+        head, tail = take_steps(head, tail, marks, 0, STEPS, VIEWS, MARKS)
     if kept is None:
-        _store_records(y, checks, rows, head, tail, table, WIDTH, BITS, SIGN, stated(VIEWS[HEAD_VIEW][0]))
+        _store_records(y, checks, rows, head, tail, table, WIDTH, BITS, SIGN, stated(VIEWS[HEAD_VIEW].layout))
     else:
         z = kept_values(head, tail, kept, KEPT, TAIL, VIEWS[HEAD_VIEW], VIEWS[TAIL_VIEW], PICKS) * SCALE
         _store_records(y, checks, rows, z, z, table, WIDTH, BITS, SIGN, PICKS)
@@ -206,22 +216,28 @@ def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -
     kept = passes.kept_rows(matrix, d)
     if (kept is not None and m > matrix.head) or len(rotation.tilings(matrix, dtype, device)) > 1 or d > WIDEST_FUSED:
         return None
-    tile = passes.tiling(matrix.head, torch.float16, device)  # as for half rows, a thread has runs of eight
-    schedule = Schedule(tile, matrix.steps, host(matrix.signs) < 0, d - matrix.head)
-    given: dict[str, Any] = {"kept": None, "KEPT": 1, "PICKS": None}
+    negative, pairs = passes.negative_signs(matrix, matrix.head), d - matrix.head
+    given: dict[str, Any] = {"kept": None, "KEPT": 1, "PICKS": None, "PRODUCTS": 0, "GAIN": 1.0}
+    if tensor_cores.serves(matrix, dtype, device) and matrix.head >= NARROWEST_ON_TENSOR_CORES:
+        # With one term, more values would fall on the other side of a threshold than on other backends.
+        schedule: Schedule = TensorSchedule(matrix.steps, negative, pairs, terms=2, exact=False)
+        given |= {"PRODUCTS": schedule.tiling.tail, "GAIN": 1 / schedule.gain}
+    else:  # as for half rows, a thread has runs of eight
+        tile = passes.tiling(matrix.head, torch.float16, device)
+        schedule = Schedule(tile, matrix.steps, negative, pairs, matrix.head**-0.5)
+    tile = schedule.tiling
     if kept is None:
         schedule.end_in_a_store(d > matrix.head)
     else:
-        given = schedule.picks(kept, max(8, next_power_of_two(m)), torch.float32.itemsize, place)
+        given |= schedule.picks(kept, max(8, next_power_of_two(m)), torch.float32.itemsize, place)
     given |= {name: value for name, value in schedule.arguments(place).items() if name != "MARK_COUNT"}
     given |= {"TAIL_VIEW": schedule.tail, "INPUTS": d, "NORMALIZE": normalize}
-    given |= {"NORM": matrix.head**-0.5, "SCALE": float(matrix.scale)}
+    given |= {"SCALE": float(matrix.scale)}
     launch = Launch(rotate_and_encode, device, tile.explicit, tile.threads, **given, **_arguments(book, m, place))
 
     def encode(x: Tensor, centre: Tensor, records: Tensor) -> Tensor | None:
         checks = centre.new_empty(len(x)) if book.code == "sign" else None
-        aligned = centre.clone() if centre.data_ptr() % 16 else centre  # as the binary was compiled for
-        launch(ceil_div(len(x), tile.rows), x, records, aligned, checks)
+        launch(ceil_div(len(x), tile.rows), x, records, centre, checks)
         return checks
 
     return encode

@@ -126,7 +126,9 @@ def sketch_segments(
     else:
         for index in range(segment, count, segments):
             piece = pieces + 5 * index
-            source, own, values = x + tl.load(piece) + row * tl.load(piece + 1), tl.load(piece + 2), tl.load(piece + 3)
+            # By way of a number, or the compiler would take it to lie within x's storage.
+            start = (x.to(tl.int64) + tl.load(piece) * (x.dtype.element_ty.primitive_bitwidth // 8)).to(x.dtype)
+            source, own, values = start + row * tl.load(piece + 1), tl.load(piece + 2), tl.load(piece + 3)
             total = _added(
                 total, source, own, values, tl.load(piece + 4), 0, 1, band, first, length, place, REAL, LAYOUT
             )

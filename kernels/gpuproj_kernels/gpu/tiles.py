@@ -2,13 +2,17 @@
 
 A ``LAYOUT`` says which thread holds which value. With one, the code is Gluon's; with None it is plain Triton's, and
 the compiler chooses. Everything else in a kernel is the same source for both.
+
+Launchers give a layout as text, since Triton's compile hooks write a kernel's constants out as JSON.
 """
 
+import json
 from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
 from triton.experimental.gluon import language as gl
+from triton.experimental.gluon.language.nvidia import ampere
 
 from gpuproj_kernels.gpu.cards import INTERPRETED
 
@@ -17,12 +21,32 @@ Pointer: TypeAlias = tl.tensor
 Size: TypeAlias = tl.tensor
 Tile: TypeAlias = tl.tensor
 
+_mma = getattr(ampere, "mma_v2", tl.dot)  # Triton 3.5 lacks it, and looks up even the names in a branch it skips
 _TRUNCATES_BF16 = tl.constexpr(INTERPRETED)
 
 
-def blocked(per_thread: list[int], lanes: list[int], warps: list[int], order: list[int]) -> Any:
+def layout(kind: str, *arguments: Any) -> str:
+    """The text for ``gl.<kind>(*arguments)``. An argument may be such a text itself."""
+    return json.dumps([kind, *arguments])
+
+
+def blocked(per_thread: list[int], lanes: list[int], warps: list[int], order: list[int]) -> str:
     """Gluon's layout of blocks, with ``order`` listing the axes from the fastest."""
-    return gl.BlockedLayout(per_thread, lanes, warps, order)
+    return layout("BlockedLayout", per_thread, lanes, warps, order)
+
+
+def mma_layouts(down: int, across: int, k_width: int) -> tuple[str, str, str]:
+    """The left operand, right operand and sums of a tensor-core product by ``down × across`` warps."""
+    sums = layout("NVMMADistributedLayout", [2, 0], [down, across], [16, 8])
+    return layout("DotOperandLayout", 0, sums, k_width), layout("DotOperandLayout", 1, sums, k_width), sums
+
+
+@triton.constexpr_function
+def _built(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    kind, *arguments = json.JSONDecoder().decode(value)  # Triton lets a kernel name a class, but no function
+    return getattr(gl, kind)(*[_built(argument) for argument in arguments])
 
 
 @triton.constexpr_function
@@ -45,7 +69,7 @@ def line(COUNT: tl.constexpr, AXIS: tl.constexpr, RANK: tl.constexpr, LAYOUT: tl
     if LAYOUT is None:  # noqa: SIM108  # only the tier's own branch is compiled
         index = tl.arange(0, COUNT)
     else:
-        index = gl.arange(0, COUNT, _along(LAYOUT, AXIS, RANK))
+        index = gl.arange(0, COUNT, _along(_built(LAYOUT), AXIS, RANK))
     return index
 
 
@@ -64,7 +88,7 @@ def filled(SHAPE: tl.constexpr, value: Size, TYPE: tl.constexpr, LAYOUT: tl.cons
     if LAYOUT is None:  # noqa: SIM108
         tile = tl.full(SHAPE, value, TYPE)
     else:
-        tile = gl.full(SHAPE, value, TYPE, LAYOUT)
+        tile = gl.full(SHAPE, value, TYPE, _built(LAYOUT))
     return tile
 
 
@@ -72,8 +96,23 @@ def filled(SHAPE: tl.constexpr, value: Size, TYPE: tl.constexpr, LAYOUT: tl.cons
 def exchanged(values: Tile, LAYOUT: tl.constexpr) -> Tile:
     """``values`` in LAYOUT. That costs nothing if each thread holds the same values as before."""
     if LAYOUT is not None:
-        values = gl.convert_layout(values, LAYOUT)
+        values = gl.convert_layout(values, _built(LAYOUT))
     return values
+
+
+@triton.jit
+def through_shared(values: Tile, SHARED: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    """``exchanged`` all at once, in Gluon. Triton's own way takes little shared memory, but many barriers."""
+    return gl.allocate_shared_memory(values.dtype, values.shape, _built(SHARED), values).load(_built(LAYOUT))
+
+
+@triton.jit
+def dot(a: Tile, b: Tile, sums: Tile, LAYOUT: tl.constexpr) -> Tile:
+    if LAYOUT is None:  # noqa: SIM108
+        sums = tl.dot(a, b, sums, input_precision="ieee", out_dtype=sums.dtype)
+    else:
+        sums = _mma(a, b, sums)
+    return sums
 
 
 @triton.jit

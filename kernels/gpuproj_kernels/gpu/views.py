@@ -9,19 +9,43 @@ the bits that are in registers, exchanges to the next view, and so on: one excha
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from triton.experimental.gluon import language as gl
 
 from gpuproj_kernels.gpu.launch import upload
-from gpuproj_kernels.gpu.tiles import blocked
+from gpuproj_kernels.gpu.tiles import blocked, layout
 from gpuproj_kernels.structures import FLIP, FOLD, SWAP, TRANSFORM
 
 LANE_BITS = WORD_BITS = 5
-EXCHANGE_HEAD, EXCHANGE_TAIL = 4, 5  # steps besides those of ``structures.rotation_steps``
+EXCHANGE_HEAD, EXCHANGE_TAIL, PRODUCT, SCALE_TAIL = 4, 5, 6, 7  # steps besides those of ``structures.rotation_steps``
+
+
+class View(NamedTuple):
+    """As a kernel sees it. Plain Triton's is all zeros."""
+
+    layout: Any = 0
+    tail_layout: Any = 0
+    marks_axes: Any = 0
+    """The permutation of a tile's bits that takes marks into this view."""
+    picks_axes: Any = 0
+
+
+class Step(NamedTuple):
+    kind: int
+    view: int
+    mark: int = 0
+    """The first of those that a FLIP, SWAP or FOLD reads."""
+    ragged: bool = False
+    """Whether part of the tail's tile is padding, so that a SWAP or FOLD must read which columns are paired."""
+    stages: int = 0
+    """A bit for each butterfly of a TRANSFORM."""
+    factor: float = 1.0
+    """Of the head in a TRANSFORM, and of the tail in SCALE_TAIL."""
+    product: Any = 0
+    """A ``tensor_cores.Product``."""
 
 
 def log2(size: int) -> int:
@@ -38,6 +62,8 @@ class Tiling:
     vector: int
     """The consecutive values that a thread loads at once, or 0 to leave the layouts to Triton."""
     done: int = 1
+    tail: int = 0
+    """The width of the tail's tile, if it is less than ``radix``. The bits above it are in registers in every view."""
 
     @property
     def explicit(self) -> bool:
@@ -100,18 +126,23 @@ class Tiling:
         start = first // self.done * self.done * self.radix + first % self.done
         return start + places // self.radix + places % self.radix * self.done
 
+    def _layout(self, view: int, width: int) -> str:
+        bases = [list(divmod(1 << bit, self.radix)) for bit in self.views[view]]
+        held, lanes, warps = bases[: self._held], bases[self._held :][:LANE_BITS], bases[self._held + LANE_BITS :]
+        held = [base for base in held if base[1] < width]
+        return layout("DistributedLinearLayout", held, lanes, warps, [], [self.rows, width])
+
     def constants(self) -> dict[str, Any]:
-        """A view is given to a kernel as its layout, and the axes that take marks into it and picks out of it."""
         sizes = {"ROWS": self.rows, "RADIX": self.radix}
         if not self.explicit:
-            return sizes | {"VIEWS": ((0, 0, 0),), "MARKS": None}
-        views, held, lanes = [], self._held, self._held + LANE_BITS
-        for view, bits in enumerate(self.views):
-            bases = [list(divmod(1 << bit, self.radix)) for bit in bits]
-            layout = gl.DistributedLinearLayout(bases[:held], bases[held:lanes], bases[lanes:], [], [*sizes.values()])
-            marks, picks, top = self.for_marks(view), self.for_picks(view), len(bits) - 1
-            into = tuple(top - marks.index(bit) for bit in range(top, -1, -1))
-            views.append((layout, into, tuple(top - bit for bit in picks[::-1])))
+            return sizes | {"VIEWS": (View(),), "MARKS": None}
+        views, top = [], log2(self.rows * self.radix) - 1
+        for view in range(len(self.views)):
+            marks = tuple(top - self.for_marks(view).index(bit) for bit in range(top, -1, -1))
+            picks = tuple(top - bit for bit in self.for_picks(view)[::-1])
+            views.append(
+                View(self._layout(view, self.radix), self._layout(view, self.tail or self.radix), marks, picks)
+            )
         return sizes | {"VIEWS": tuple(views), "MARKS": blocked([1, 32], [32, 1], [self.threads // 32, 1], [1, 0])}
 
     def outputs_layout(self, outputs: int, itemsize: int) -> Any:
@@ -125,42 +156,46 @@ class Tiling:
 
 
 class Schedule:
-    """The steps of one pass, as ``(step, view, argument)``, with the tables of one-bit *marks* that they read.
+    """The steps of one pass, with the tables of one-bit *marks* that they read.
 
     ``negative`` has a row of booleans for each row of signs. The first ``pairs`` columns have a partner in the tail.
+    Every transform is multiplied by ``norm``.
     """
 
-    def __init__(self, tiling: Tiling, steps: Sequence[tuple[int, int]], negative: np.ndarray, pairs: int = 0) -> None:
-        self.tiling, self.steps, self._marks = tiling, [], []  # type: ignore[var-annotated]
+    def __init__(
+        self, tiling: Tiling, steps: Sequence[tuple[int, int]], negative: np.ndarray, pairs: int = 0, norm: float = 1.0
+    ) -> None:
+        self.tiling, self.steps, self._marks = tiling, list[Step](), list[np.ndarray]()
         self.head = self.tail = 0  # their views
         for step, row in steps:
             if step == TRANSFORM:
-                self._transform()
+                self._transform(norm)
                 continue
             if step != FLIP:
                 self._bring_tail(self.head)
-            self.steps.append((step, self.head, len(self._marks)))
+            self.steps.append(
+                Step(step, self.head, len(self._marks), ragged=pairs < (tiling.tail or negative.shape[1]))
+            )
             if step in (SWAP, FOLD):
                 self._mark(np.arange(negative.shape[1]) < pairs)
             if step in (FLIP, FOLD):
                 self._mark(negative[row])
 
-    def _transform(self) -> None:
-        """The argument has a bit for each stage, and is negative for the last stages of a transform."""
+    def _transform(self, norm: float) -> None:
         todo, views = self.tiling.radix - 1, range(len(self.tiling.views))
         for view in views if self.head == 0 else views[::-1]:
             stages = todo & sum(1 << bit for bit in self.tiling.in_registers(view))
             todo -= stages
             if stages:
                 self._bring_head(view)
-                self.steps.append((TRANSFORM, view, stages if todo else -stages))
+                self.steps.append(Step(TRANSFORM, view, stages=stages, factor=1.0 if todo else norm))
 
     def _bring_head(self, view: int) -> None:
-        self.steps += [(EXCHANGE_HEAD, view, 0)] * (view != self.head)
+        self.steps += [Step(EXCHANGE_HEAD, view)] * (view != self.head)
         self.head = view
 
     def _bring_tail(self, view: int) -> None:
-        self.steps += [(EXCHANGE_TAIL, view, 0)] * (view != self.tail)
+        self.steps += [Step(EXCHANGE_TAIL, view)] * (view != self.tail)
         self.tail = view
 
     def _mark(self, flags: np.ndarray) -> None:

@@ -24,8 +24,8 @@ def sum_dtype(device: torch.device) -> torch.dtype:
         return torch.float32
 
 
-def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
-    kind = x.device.type
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    kind = device.type
     on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if on else contextlib.nullcontext()
 
@@ -50,7 +50,7 @@ def in_row_blocks(matrix: Matrix, structure: Product) -> Product:
 
     def product(x: Tensor) -> Tensor:
         y, wide = x.new_empty(len(x), matrix.outputs), sum_dtype(x.device)
-        with without_autocast(x):
+        with without_autocast(x.device):
             for start in range(0, len(x), step):
                 y[start : start + step] = multiply(x[start : start + step].to(wide))
         return y

@@ -92,8 +92,8 @@ def costs_from(
     (count, m), step = queries.shape, max(1, most // queries.shape[1])
     y = queries.new_empty(count, len(records))
     for part, target in zip(records.split(step), y.split(step, 1), strict=True):
-        with strict(records.device):
-            products = queries @ decode(book, part, m).T
+        with strict(records.device) as wide:
+            products = (queries.to(wide) @ decode(book, part, m).to(wide).T).float()
         if book.code == "sign":
             target.copy_(products)
             continue

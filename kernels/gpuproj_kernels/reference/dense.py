@@ -4,7 +4,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpuproj_kernels.reference.blocks import without_autocast
 from gpuproj_kernels.reference.precision import strict
 from gpuproj_kernels.structures import Dense, Product
 
@@ -19,10 +18,13 @@ def prepare(matrix: Dense, dtype: torch.dtype) -> Product:
     entries = weight(matrix)
 
     def product(x: Tensor) -> Tensor:
-        with without_autocast(x), strict(x.device):
-            if dtype == torch.float64:
-                return F.linear(x.double(), entries.double())
-            return F.linear(x, entries) if dtype == torch.float32 else F.linear(x.float(), entries).to(dtype)
+        with strict(x.device) as wide:
+            wide = torch.promote_types(wide, dtype)
+            return (
+                F.linear(x, entries)
+                if dtype == wide == torch.float32
+                else F.linear(x.to(wide), entries.to(wide)).to(dtype)
+            )
 
     return product
 
