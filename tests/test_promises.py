@@ -67,3 +67,15 @@ def test_earlier_import_paths_work():
     from gpuproj import verification
 
     assert (verification, table) == (gpuproj.benchmark.verification, gpuproj.reports.tables.table)
+
+
+def test_pickles_of_code_layout_1_open():
+    saved = pickle.loads((FIXTURES / "codes-1" / "objects.pickle").read_bytes())
+    x = saved["x"]
+    for name, coder in saved["quantizers"].items():
+        coder.load_state_dict(saved["states"][name])
+        assert_close(coder.decode(coder(x)), coder.decode(saved["codes"][name]).double())
+        if not coder.normalize:
+            assert torch.allclose(coder.search(x[:3], saved["codes"][name], k=4)[0], saved["found"][name][0], atol=1e-3)
+    assert torch.equal(saved["graph"](x), build("rotation")(x))
+    assert str(saved["plan"])
