@@ -14,7 +14,7 @@ from bench.pages import DOCS, fill
 from gpuproj.ops.factors import paley
 from gpuproj.reports.tables import table
 from gpuproj_kernels import gpu
-from gpuproj_kernels.gpu.cards import ARCHITECTURES, Device
+from gpuproj_kernels.gpu.runtime.devices import ARCHITECTURES, Device
 from gpuproj_kernels.structures import Factored, Hadamard, Matrix, Sketch
 from gpusim import card, floors
 

@@ -9,8 +9,8 @@ import torch
 
 import gpuproj
 from bench.pages import DOCS, fill
-from gpuproj.ops import operators
 from gpuproj.reports.tables import table
+from gpuproj.state import binding
 from gpusim import card
 
 
@@ -34,6 +34,6 @@ def row(method: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    with card.installed(), mock.patch.object(operators, "COMPARED_BYTES", 0):  # no bytes are compared on a GPU
+    with card.installed(), mock.patch.object(binding, "COMPARED_BYTES", 0):  # no bytes are compared on a GPU
         rows = [row(method) for method in ("rotation", "phd", "ksparse")]
     fill(DOCS / "gpu.md", "host", table(["4096 → 512", "forward", "forward and backward"], rows))

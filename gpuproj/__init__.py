@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from gpuproj import _moved, theory
+from gpuproj import theory
 from gpuproj.codes import Quantizer
 from gpuproj.io.operator_file import load, save
 from gpuproj.ops import backend, hadamard_transform
@@ -29,6 +29,7 @@ from gpuproj.projections import (
     TernaryProjection,
     make,
 )
+from gpuproj_kernels import _moved
 
 if TYPE_CHECKING:
     from gpuproj.io.stream import project_file
@@ -67,8 +68,8 @@ _LOADED_ON_USE = dict.fromkeys(["Audit", "CodePlan", "Plan", "audit", "plan"], "
 
 
 def __getattr__(name: str) -> Any:
-    if name == "sklearn" or f"gpuproj.{name}" in _moved.MOVED:
+    if name == "sklearn":
         return importlib.import_module(f"gpuproj.{name}")
     if name in _LOADED_ON_USE:
         return getattr(importlib.import_module(f"gpuproj.{_LOADED_ON_USE[name]}"), name)
-    raise AttributeError(f"module 'gpuproj' has no attribute {name!r}")
+    return _moved.attribute(__name__, name)

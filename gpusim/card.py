@@ -21,9 +21,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.runtime.cache import get_cache_manager
 
-from gpuproj.ops import backends
-from gpuproj_kernels.gpu import offline
-from gpuproj_kernels.gpu.cards import ARCHITECTURES, Device, standing_in
+from gpuproj.dispatch import backends
+from gpuproj_kernels.gpu.runtime import offline
+from gpuproj_kernels.gpu.runtime.devices import ARCHITECTURES, Device, standing_in
 from gpusim import ptx, sass
 from gpusim.floors import Launch
 from gpusim.program import Program

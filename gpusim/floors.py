@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import torch
 
-from gpuproj_kernels.gpu.cards import Device
+from gpuproj_kernels.gpu.runtime.devices import Device
 
 INTEGER = {"LOP3", "SEL", "FSEL", "ISETP", "FSETP", "SHF", "PRMT", "IADD3", "LEA", "IABS", "IMNMX", "FMNMX", "R2P"}
 SCHEDULERS = 4  # warp instructions that a processor issues in a cycle

@@ -54,7 +54,7 @@ def _quicker_interpreter():
 @pytest.fixture(autouse=True)
 def _seeded_and_never_falling_back():
     """A kernel that broke would be replaced by plain torch under auto, and its tests would pass."""
-    from gpuproj.ops import backends
+    from gpuproj.dispatch import backends
 
     torch.manual_seed(0)
     yield

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from gpuproj import ops
 from gpuproj.codes import Quantizer
-from gpuproj.ops import backends
-from gpuproj.ops.linear import FLOATS
+from gpuproj.dispatch import backends
+from gpuproj.ops.autograd import FLOATS
 from gpuproj.projections import GradientSketch, Projection, make
 from gpuproj_kernels.reference import sum_dtype
 
@@ -182,7 +182,7 @@ def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -
     A record's dtype is its case's, though a later pass of half rows reads an fp32 intermediate.
     """
     from gpuproj_kernels import gpu
-    from gpuproj_kernels.gpu import offline
+    from gpuproj_kernels.gpu.runtime import offline
     from gpuproj_kernels.structures import Hadamard, Matrix, Sketch
 
     host = torch.device("cpu")

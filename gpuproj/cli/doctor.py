@@ -13,9 +13,9 @@ from typer import Option
 from gpuproj.benchmark import verification
 from gpuproj.checks import arguments, cards
 from gpuproj.cli import display, options
+from gpuproj.dispatch import backends
 from gpuproj.io import ranks
-from gpuproj.ops import backends
-from gpuproj.ops.linear import FLOATS
+from gpuproj.ops.autograd import FLOATS
 from gpuproj.reports import tables
 
 

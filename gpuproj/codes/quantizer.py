@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from gpuproj.checks import arguments
 from gpuproj.codes import scan
-from gpuproj.ops import backends, linear
+from gpuproj.dispatch import backends
+from gpuproj.ops import autograd
 from gpuproj.ops import codes as ops
 from gpuproj.ops.project import check_input
 from gpuproj.projections import Projection
@@ -90,11 +91,11 @@ class Quantizer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """``(..., d)`` to uint8 ``(..., code_bytes)``. NaN or infinity is marked, or for ``sign`` an error."""
-        return linear.never_compiled(self._encode)(x)
+        return autograd.never_compiled(self._encode)(x)
 
     @forks.safe
     def _encode(self, x: Tensor) -> Tensor:
-        x = linear.as_float(x).detach()
+        x = autograd.as_float(x).detach()
         check_input(x, self.in_features, self.layer.device)
         records = ops.encode(x, self.layer._operator(), self.codebook, self.center, self.normalize)
         return records.view(*x.shape[:-1], self.code_bytes)
@@ -133,7 +134,7 @@ class Quantizer(nn.Module):
             raise ValueError(
                 f"unknown metric {metric!r}; choose 'l2' or 'ip'. For cosines, build it with normalize=True"
             )
-        k, queries = arguments.integer("k", k), linear.as_float(queries).detach()
+        k, queries = arguments.integer("k", k), autograd.as_float(queries).detach()
         check_input(queries, self.in_features, self.layer.device)
         rows = (
             torch.cat(list(ops.dense_blocks(queries, 1 << 30)))
@@ -174,7 +175,7 @@ class Quantizer(nn.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if linear.is_plain(self.settings):  # averaging may have rounded the buffer
+        if autograd.is_plain(self.settings):  # averaging may have rounded the buffer
             destination[prefix + "settings"] = self.settings.new_tensor(self._settings())
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:

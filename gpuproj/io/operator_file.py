@@ -13,9 +13,9 @@ from torch import Tensor
 from gpuproj.checks import arguments
 from gpuproj.codes import Quantizer
 from gpuproj.io.atomic import replacing
-from gpuproj.ops.recipe import spec_text
 from gpuproj.projections import GradientSketch, make
 from gpuproj.projections.seeded import Device, SeededModule
+from gpuproj.state.recipe import spec_text
 from gpuproj_kernels import forks
 from gpuproj_kernels.structures import host
 

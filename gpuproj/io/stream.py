@@ -12,12 +12,12 @@ import numpy as np
 import torch
 
 from gpuproj.codes import Quantizer
+from gpuproj.dispatch import backends
 from gpuproj.io import atomic, codes, formats, operator_file, pipeline
 from gpuproj.io.outputs import Staged, check_not_read, check_target, output_dtype, stage_file
 from gpuproj.io.ranks import Ranks
 from gpuproj.io.source import ReadOptions, Source, listed
-from gpuproj.ops import backends
-from gpuproj.ops.linear import FLOATS
+from gpuproj.ops.autograd import FLOATS
 from gpuproj.projections import Projection
 
 PathName = str | os.PathLike[str]

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj.ops import backends, graphs, sparse
-from gpuproj.ops.products import Operator
+from gpuproj.dispatch import backends, cuda_graphs
+from gpuproj.dispatch.operator import Operator
+from gpuproj.ops import sparse
 from gpuproj_kernels.codebooks import FACTOR_BYTES, Codebook, Encoder
 from gpuproj_kernels.layouts import Discrete
 from gpuproj_kernels.reference.sparse import densified
@@ -87,15 +88,15 @@ def encode(x: Tensor, operator: Operator, book: Codebook, centre: Tensor, normal
     records = torch.empty(rows, book.record_bytes(m), dtype=torch.uint8, device=device)
     if not rows:
         return records
-    if graphs.capturing(device):
-        graphs.captured.add(operator)
+    if cuda_graphs.capturing(device):
+        cuda_graphs.captured.add(operator)
     centre = centre.to(device, torch.float32).contiguous()
 
     def run(route: backends.Choice) -> list[Tensor]:
         module, key = _module(route.backend), (route.backend, book, normalize, x.dtype)
         if key not in operator.derived:
             build = functools.partial(module.fused, operator.matrix, book, normalize, x.dtype)
-            operator.derived[key] = graphs.set_up(device, build)
+            operator.derived[key] = cuda_graphs.set_up(device, build)
         fused, start, checks = operator.derived[key], 0, []
         whole = fused and x.layout is torch.strided and x.stride(-1) == 1  # then nothing is copied
         step = rows if whole else max(1, (CPU_VALUES if x.is_cpu else GPU_VALUES) // max(d, m))

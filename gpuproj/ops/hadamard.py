@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj.ops import backends, factors, linear
-from gpuproj.ops.backends import Choice
-from gpuproj.ops.products import Operator
+from gpuproj.dispatch import backends
+from gpuproj.dispatch.backends import Choice
+from gpuproj.dispatch.operator import Operator
+from gpuproj.ops import autograd, factors
 from gpuproj_kernels import forks
 from gpuproj_kernels.reference import factored, traced
 from gpuproj_kernels.structures import Factored, Hadamard
@@ -35,7 +36,7 @@ def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0, *, factor: Any = 
     """
     if isinstance(x, torch.fx.Proxy):
         return x.tracer.create_proxy("call_function", hadamard_transform, (x, scale), {"factor": factor})  # type: ignore
-    x, factor = linear.as_float(x), factor if factor is None else torch.as_tensor(factor)
+    x, factor = autograd.as_float(x), factor if factor is None else torch.as_tensor(factor)
     if not x.shape or (isinstance(x.shape[-1], int) and _is_constant(x.shape[-1])):
         factors.order_of(x.shape, factor)
     if x.layout is not torch.strided or not isinstance(scale, (numbers.Real, Tensor, *_SYMBOLS)):
@@ -43,10 +44,10 @@ def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0, *, factor: Any = 
     if isinstance(scale, Tensor) or not _is_constant(scale):  # an op's number would be frozen into the graph
         wide = x.to(torch.promote_types(x.dtype, torch.float32))
         return (hadamard_transform(wide, factor=factor) * scale).to(x.dtype)
-    if not linear.traced():
+    if not autograd.traced():
         multiply = functools.partial(_multiply, float(scale), backends.current())
-        return linear.apply(x, multiply, False, *() if factor is None else (factor,))
-    if linear.needs_standard_ops():
+        return autograd.apply(x, multiply, False, *() if factor is None else (factor,))
+    if autograd.needs_standard_ops():
         return _in_standard_ops(x, float(scale), factor)
     return hadamard_op(x, float(scale)) if factor is None else factored_op(x, float(scale), False, factor)
 
@@ -85,7 +86,7 @@ def _compute(x: Tensor, scale: float, adjoint: bool, factor: Tensor | None, choi
 
 
 def _multiply(scale: float, choice: Choice, x: Tensor, adjoint: bool, factor: Tensor | None = None) -> Tensor:
-    if linear.is_plain(x):
+    if autograd.is_plain(x):
         return _compute(x, scale, adjoint, factor, choice)
     with backends.backend(choice.backend, kernel=choice.kernel):
         return factored_op(x, scale, adjoint, factor)
@@ -93,13 +94,13 @@ def _multiply(scale: float, choice: Choice, x: Tensor, adjoint: bool, factor: Te
 
 @torch.library.custom_op("gpuproj::hadamard_transform", mutates_args=())
 def hadamard_op(x: Tensor, scale: float) -> Tensor:
-    return forks.safe(_compute)(linear.as_float(x), scale, False, None, backends.current())
+    return forks.safe(_compute)(autograd.as_float(x), scale, False, None, backends.current())
 
 
 @torch.library.custom_op("gpuproj::factored_transform", mutates_args=())
 def factored_op(x: Tensor, scale: float, adjoint: bool, factor: Tensor | None) -> Tensor:
     factors.order_of(x.shape, factor)
-    return forks.safe(_compute)(linear.as_float(x), scale, adjoint, factor, backends.current())
+    return forks.safe(_compute)(autograd.as_float(x), scale, adjoint, factor, backends.current())
 
 
 def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -113,4 +114,4 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 for _op in (hadamard_op, factored_op):
     _op.register_fake(lambda x, *_: x.new_empty(x.shape))
     _op.register_autograd(_backward, setup_context=_setup_context)
-    _op.register_vmap(functools.partial(linear.over_batch, _op))
+    _op.register_vmap(functools.partial(autograd.over_batch, _op))

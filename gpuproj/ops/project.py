@@ -11,11 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuproj.ops import backends, linear, sparse
-from gpuproj.ops.backends import Choice
-from gpuproj.ops.operators import META_REMEDY, lookup
-from gpuproj.ops.products import Operator
-from gpuproj.ops.recipe import Recipe, decode
+from gpuproj.dispatch import backends
+from gpuproj.dispatch.backends import Choice
+from gpuproj.dispatch.operator import Operator
+from gpuproj.ops import autograd, sparse
+from gpuproj.state.binding import META_REMEDY, lookup
+from gpuproj.state.recipe import Recipe, decode
 from gpuproj_kernels import forks
 from gpuproj_kernels.reference import traced
 
@@ -36,7 +37,7 @@ def project_op(
 ) -> Tensor:
     operator = lookup(recipe, [buffer for buffer in (spec, first, second, third) if buffer is not None])
     check_input(x, operator.widths[adjoint], operator.device)  # an exported program has no layer
-    return operator.multiply(linear.as_float(x), adjoint, backends.current())
+    return operator.multiply(autograd.as_float(x), adjoint, backends.current())
 
 
 @project_op.register_fake
@@ -53,7 +54,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 
 
 project_op.register_autograd(_backward, setup_context=_setup_context)
-project_op.register_vmap(functools.partial(linear.over_batch, project_op))
+project_op.register_vmap(functools.partial(autograd.over_batch, project_op))
 
 
 def check_input(x: Tensor, width: int, device: torch.device) -> None:
@@ -66,7 +67,7 @@ def check_input(x: Tensor, width: int, device: torch.device) -> None:
 
 
 def _checked(x: Tensor, width: int, device: torch.device) -> Tensor:
-    x = linear.as_float(x)
+    x = autograd.as_float(x)
     check_input(x, width, device)
     if x.dtype != torch.float64 and device.type in _AUTOCAST and torch.is_autocast_enabled(device.type):
         return x.to(torch.get_autocast_dtype(device.type))
@@ -77,11 +78,13 @@ def directly(x: Tensor, operator: Operator, recipe: str, buffers: Callable[[], l
     """``project`` for a plain x outside any transform, given the operator. Only a gradient needs ``buffers()``."""
     shape, kind = x.shape, operator.kind
     if not (
-        shape and shape[-1] == operator.widths[adjoint] and x.dtype in linear.FLOATS and x.device == operator.device
+        shape and shape[-1] == operator.widths[adjoint] and x.dtype in autograd.FLOATS and x.device == operator.device
     ) or (kind in _AUTOCAST and torch.is_autocast_enabled(kind)):
         x = _checked(x, operator.widths[adjoint], operator.device)
     if x.requires_grad:
-        return linear.apply(x, functools.partial(_multiply, recipe, operator, backends.current()), adjoint, *buffers())
+        return autograd.apply(
+            x, functools.partial(_multiply, recipe, operator, backends.current()), adjoint, *buffers()
+        )
     return operator.multiply(x, adjoint, backends.current())
 
 
@@ -89,10 +92,10 @@ def project(x: Tensor, form: Recipe, recipe: str, buffers: Sequence[Tensor], adj
     """``x @ A.T``, or ``x @ A`` with ``adjoint``. ``recipe`` is ``form`` encoded; ``buffers`` start with the spec."""
     x = _checked(x, form.outputs(not adjoint), buffers[0].device)
     if x.layout is not torch.strided:
-        return linear.never_compiled(sparse.project)(x, recipe, buffers, adjoint)
-    if not linear.traced():
-        return linear.apply(x, functools.partial(_multiply, recipe, None, backends.current()), adjoint, *buffers)
-    if not linear.needs_standard_ops():
+        return autograd.never_compiled(sparse.project)(x, recipe, buffers, adjoint)
+    if not autograd.traced():
+        return autograd.apply(x, functools.partial(_multiply, recipe, None, backends.current()), adjoint, *buffers)
+    if not autograd.needs_standard_ops():
         return project_op(x, recipe, adjoint, *buffers)
     matrix = form.matrix(buffers[1:])
     return traced.multiply(matrix.T if adjoint else matrix, x)
@@ -107,7 +110,7 @@ def _multiply(
     recipe: str, operator: Operator | None, choice: Choice, x: Tensor, adjoint: bool, *buffers: Tensor
 ) -> Tensor:
     """Holding on to ``operator`` gives a backward pass the matrix of its forward pass, whatever is loaded between."""
-    if linear.is_plain(x) and (operator or linear.in_memory(buffers[0])):
+    if autograd.is_plain(x) and (operator or autograd.in_memory(buffers[0])):
         return (operator or lookup(recipe, buffers)).multiply(x.detach() if x.requires_grad else x, adjoint, choice)
     with backends.backend(choice.backend, kernel=choice.kernel):
         return project_op(x, recipe, adjoint, *buffers)

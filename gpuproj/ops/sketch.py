@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gpuproj.ops import backends, linear
+from gpuproj.dispatch import backends
+from gpuproj.ops import autograd
 from gpuproj_kernels.reference.blocks import sum_dtype
 from gpuproj_kernels.reference.sketch import transposed
 from gpuproj_kernels.structures import Piece, Sketch
@@ -33,7 +34,7 @@ def sketch_all(tensors: Sequence[tuple[Sketch, Tensor]]) -> Tensor:
     parts = [_sum_sharded(sharded)] if sharded else []
     if whole:
         sketches, values = zip(*whole, strict=True)
-        parts.append((_Sketched.apply if any(map(linear.differentiated, values)) else _sum_whole)(sketches, *values))
+        parts.append((_Sketched.apply if any(map(autograd.differentiated, values)) else _sum_whole)(sketches, *values))
     return sum(parts[1:], parts[0])
 
 
@@ -46,7 +47,7 @@ def _sum_whole(sketches: Sequence[Sketch], *tensors: Tensor) -> Tensor:
     total, choice = _zeros(sketches[0], tensors[0]), backends.current()
     short = SHORT_CHUNKS * sketches[0].outputs // sketches[0].bands
     for sketch, tensor in zip(sketches, tensors, strict=True):
-        if 0 < tensor.numel() <= short * total.shape[0] and tensor.is_contiguous() and linear.is_plain(tensor):
+        if 0 < tensor.numel() <= short * total.shape[0] and tensor.is_contiguous() and autograd.is_plain(tensor):
             pieces.setdefault(tensor.dtype, []).append(Piece(sketch, tensor.view(total.shape[0], -1), 0))
         else:
             _add_share(sketch, Share(tensor, [0] * tensor.dim(), tensor.shape), total)
@@ -136,7 +137,7 @@ def _add_share(sketch: Sketch, share: Share, total: Tensor) -> None:
     local = share.local
     if not local.numel():
         return
-    choice = backends.current() if linear.is_plain(local.detach()) else backends.Choice("torch")
+    choice = backends.current() if autograd.is_plain(local.detach()) else backends.Choice("torch")
 
     def attempt(route: backends.Choice) -> Tensor:
         part = total.new_zeros(len(local), sketch.outputs)

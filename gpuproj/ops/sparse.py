@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from gpuproj.checks.sparse import check_tensor
-from gpuproj.ops import backends
-from gpuproj.ops.operators import lookup
+from gpuproj.dispatch import backends
+from gpuproj.state.binding import lookup
 from gpuproj_kernels import forks
 from gpuproj_kernels.structures import Rotation
 

@@ -8,16 +8,17 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from gpuproj.checks import arguments
-from gpuproj.ops import backends, linear
-from gpuproj.ops.internals import transformed
+from gpuproj.dispatch import backends
+from gpuproj.dispatch.operator import Operator
+from gpuproj.dispatch.torch_internals import transformed
+from gpuproj.ops import autograd
+from gpuproj.ops.autograd import is_plain
 from gpuproj.ops.inverse import inverse
-from gpuproj.ops.linear import is_plain
-from gpuproj.ops.products import Operator
 from gpuproj.ops.project import by_recipe, check_input, directly, project
-from gpuproj.ops.recipe import Buffers, Recipe
 from gpuproj.ops.sparse import as_csr
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device, SeededModule
+from gpuproj.state.recipe import Buffers, Recipe
 from gpuproj.theory.moments import Moments
 from gpuproj_kernels import forks, reference
 from gpuproj_kernels.structures import Matrix
@@ -136,24 +137,24 @@ class Projection(SeededModule):
     def inverse(self, y: Tensor) -> Tensor:
         """The shortest x that brings ``layer(x)`` nearest to y: ``y @ pinv(A).T``, without forming A."""
         if (scale := self._inverse_scale()) is not None:
-            y = linear.as_float(y)
+            y = autograd.as_float(y)
             return (self.adjoint(y.to(torch.promote_types(y.dtype, torch.float32))) * scale).to(y.dtype)
-        solve = linear.never_compiled(inverse)
-        y = linear.as_float(y)
+        solve = autograd.never_compiled(inverse)
+        y = autograd.as_float(y)
         check_input(y, self.out_features, self.device)
         return solve(y, self._recipe, self._state())
 
     @forks.safe
     def to_dense(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """A, as a new ``(m, d)`` tensor."""
-        if dtype not in linear.FLOATS:
-            raise TypeError(f"dtype must be one of {linear.FLOATS}, got {dtype!r}")
+        if dtype not in autograd.FLOATS:
+            raise TypeError(f"dtype must be one of {autograd.FLOATS}, got {dtype!r}")
         return reference.to_dense(self._operator().matrix, dtype)
 
     @forks.safe
     def variance(self, x: Tensor) -> Tensor:
         """The variance of ‖Ax‖² over draws of A: ``(..., d)`` to ``(...)``, in fp64 if the device has it."""
-        x = linear.as_float(x)
+        x = autograd.as_float(x)
         check_input(x, self.in_features, x.device)
         rows = x.reshape(-1, self.in_features) if x.layout is torch.strided else as_csr(x)
         return self._variance(Moments.of(rows, reference.sum_dtype(x.device))).clamp(min=0).reshape(x.shape[:-1])

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from gpuproj.checks import arguments
-from gpuproj.ops import linear
-from gpuproj.ops.internals import transformed
+from gpuproj.dispatch.torch_internals import transformed
+from gpuproj.ops import autograd
 from gpuproj.ops.sketch import sketch_all
 from gpuproj.projections.sampling import hash64
 from gpuproj.projections.seeded import SeededModule
@@ -59,7 +59,7 @@ class GradientSketch(SeededModule):
 
     def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
         """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is."""
-        return linear.never_compiled(self._sketch)(grads)
+        return autograd.never_compiled(self._sketch)(grads)
 
     @forks.safe
     def _sketch(self, grads: Mapping[str, Tensor]) -> Tensor:
@@ -79,7 +79,7 @@ class GradientSketch(SeededModule):
         return sketch_all(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
 
     def _current_seed(self) -> int:
-        if linear.in_memory(self.spec):
+        if autograd.in_memory(self.spec):
             self._bound()
         return self._seed
 
@@ -87,7 +87,7 @@ class GradientSketch(SeededModule):
         if name not in self.shapes:
             known = ", ".join(list(self.shapes)[:8]) + (", ..." if len(self.shapes) > 8 else "")
             raise ValueError(f"unknown parameter {name!r}; this sketch was built for {known}")
-        if not isinstance(grad, Tensor) or grad.dtype not in linear.FLOATS or grad.layout is not torch.strided:
+        if not isinstance(grad, Tensor) or grad.dtype not in autograd.FLOATS or grad.layout is not torch.strided:
             found = f"{grad.dtype}, {grad.layout}" if isinstance(grad, Tensor) else type(grad).__name__
             raise TypeError(f"the gradient of {name!r} must be a dense float tensor, got {found}")
         if not grad.shape or grad.shape[1:] != self.shapes[name]:

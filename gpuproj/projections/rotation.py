@@ -6,10 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from gpuproj.checks import arguments
-from gpuproj.ops.recipe import Buffers
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device
+from gpuproj.state.recipe import Buffers
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
 from gpuproj_kernels.structures import previous_power_of_two, rotation_steps

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from gpuproj.checks import arguments
-from gpuproj.ops import linear, operators, states
-from gpuproj.ops.operators import Binding
-from gpuproj.ops.recipe import as_stored, check_form, check_spec, is_foreign, spec_text
-from gpuproj.ops.states import State, Tensors
+from gpuproj.ops import autograd
+from gpuproj.state import snapshots
+from gpuproj.state.binding import Binding, bind
+from gpuproj.state.recipe import as_stored, check_form, check_spec, is_foreign, spec_text
+from gpuproj.state.snapshots import State, Tensors
 from gpuproj_kernels import forks
 
 STATE_FORMAT = 1
@@ -67,7 +68,7 @@ class SeededModule(nn.Module):
         """The binding for the buffers as they are now."""
         old, binding = (
             self._binding,
-            operators.bind(self._spec, self._form, self._own(), recognise or self._recognise, reread),
+            bind(self._spec, self._form, self._own(), recognise or self._recognise, reread),
         )
         if old is None or old.state is not binding.state:
             self._seed = int(binding.state.tensors["seed_value"])
@@ -81,10 +82,10 @@ class SeededModule(nn.Module):
 
     def _recognise(self, found: Tensors) -> State:
         """Buffers that a loader never filled, or that averaging has rounded, are restored. Other damage is an error."""
-        tensors, known = states.snapshot(found), self._binding.state if self._binding else None
-        if state := states.equal_to(self._spec, tensors):
+        tensors, known = snapshots.snapshot(found), self._binding.state if self._binding else None
+        if state := snapshots.equal_to(self._spec, tensors):
             return state
-        if state := states.before_averaging(self._spec, tensors, known):
+        if state := snapshots.before_averaging(self._spec, tensors, known):
             return self._write(state)
         if is_foreign(tensors["spec"], self._spec) and set(spec_text(tensors["spec"])) != {EMPTIED}:
             return self._write(known or self._drawn_state())
@@ -94,7 +95,7 @@ class SeededModule(nn.Module):
     def _drawn_state(self) -> State:
         with torch.inference_mode(False):
             tensors = self._draw(self._seed)
-        state = states.equal_to(self._spec, tensors) or State(self._spec, tensors)
+        state = snapshots.equal_to(self._spec, tensors) or State(self._spec, tensors)
         state.drawn = True
         return state
 
@@ -112,7 +113,7 @@ class SeededModule(nn.Module):
 
     def _settled(self, reread: bool = True) -> State | None:
         """The state, or None if the buffers hold none. A call then says why."""
-        if not linear.traced() and all(map(linear.in_memory, self._own().values())):
+        if not autograd.traced() and all(map(autograd.in_memory, self._own().values())):
             with contextlib.suppress(ValueError):
                 return self._bound(reread).state
         return None
@@ -159,14 +160,14 @@ class SeededModule(nn.Module):
             if given and missing and not any(buffer.is_meta for buffer in own.values()):
                 raise ValueError(f"the state lacks {', '.join(missing)}, and part of a matrix is no matrix")
             if not missing and not any(tensor.is_meta for tensor in given.values()):
-                tensors = states.snapshot({name: tensor.cpu() for name, tensor in given.items()})
-                if (state := states.equal_to(self._spec, tensors)) is None:
+                tensors = snapshots.snapshot({name: tensor.cpu() for name, tensor in given.items()})
+                if (state := snapshots.equal_to(self._spec, tensors)) is None:
                     self._check(tensors)
                     state = State(self._spec, tensors)
         except ValueError as error:
             raise ValueError(f"cannot load {prefix[:-1] or type(self).__name__}: {error}") from None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        if state is not None and all(map(linear.in_memory, self._own().values())) and state.equals(self._own()):
+        if state is not None and all(map(autograd.in_memory, self._own().values())) and state.equals(self._own()):
             self._bound(True, lambda _: state)
 
     def _moved(self, buffer: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
@@ -182,7 +183,7 @@ class SeededModule(nn.Module):
             super()._apply(lambda tensor: self._moved(tensor, fn) if id(tensor) in own else fn(tensor), recurse)
             if self.spec.is_meta:
                 self._binding = None
-            elif self.spec is before["spec"] or not linear.in_memory(self.spec):
+            elif self.spec is before["spec"] or not autograd.in_memory(self.spec):
                 pass
             elif state is not None and state.equals(self._own()):
                 self._bound(True, lambda _: state)
@@ -198,5 +199,7 @@ class SeededModule(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if linear.in_memory(self.spec) and spec_text(self.spec) == self._spec:  # torch's legacy format fills them later
+        if (
+            autograd.in_memory(self.spec) and spec_text(self.spec) == self._spec
+        ):  # torch's legacy format fills them later
             self._settled()

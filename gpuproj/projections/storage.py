@@ -1,7 +1,7 @@
 """The buffers of the structures that several families use."""
 
-from gpuproj.ops.recipe import Buffers
 from gpuproj.projections.sampling import list_capacity
+from gpuproj.state.recipe import Buffers
 
 
 def even_lists(rows: int, length: int, signed: bool) -> Buffers:

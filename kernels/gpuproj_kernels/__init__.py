@@ -9,4 +9,4 @@ Kernels trust their callers: a matrix has passed its
 ``check``, and the input is a non-empty ``(rows, inputs)`` tensor whose last axis is contiguous.
 """
 
-from gpuproj_kernels import forks  # noqa: F401  # must watch for forks before any backend is loaded
+from gpuproj_kernels import _moved, forks  # noqa: F401  # forks must be watched for before any backend is loaded

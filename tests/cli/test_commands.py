@@ -9,7 +9,7 @@ import torch
 import gpuproj
 from gpuproj import cli
 from gpuproj.benchmark import verification
-from gpuproj.ops import backends
+from gpuproj.dispatch import backends
 from gpuproj_kernels.cpu import hadamard
 from tests.support import assert_close, dense_product, exhaustive, needs_interpreter, needs_triton, python
 

@@ -155,7 +155,7 @@ def test_the_route_of_a_gpu_waits_for_it_only_a_few_times(variant):
 
     with gpuproj.backend("torch"):
         layer(x)
-        with mock.patch("gpuproj.ops.operators.Binding.holds", return_value=True), Counting():
+        with mock.patch("gpuproj.state.binding.Binding.holds", return_value=True), Counting():
             y = layer(x)
     assert_close(y, dense_product(layer, x.to_dense()))
     assert 1 <= len(waits) <= 4, waits

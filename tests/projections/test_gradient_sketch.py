@@ -3,7 +3,7 @@ import torch
 
 import gpuproj
 from gpuproj.benchmark.verification import reference
-from gpuproj.ops import backends
+from gpuproj.dispatch import backends
 from gpuproj.ops import sketch as sketch_ops
 from gpuproj_kernels.reference.sketch import philox
 from gpuproj_kernels.structures import Sketch
@@ -147,7 +147,7 @@ def test_many_short_tensors_share_a_launch(backend, monkeypatch):
     sketch, launches = gpuproj.GradientSketch(shapes, 70, s=2, seed=0), []
     grads = {name: torch.randn(2 if backend == "triton" else 19, *shape) for name, shape in shapes.items()}
     expected = sum(reference(lambda grad, name=name: sketch({name: grad}), grad) for name, grad in grads.items())
-    module = gpuproj.ops.backends.module(backend)
+    module = gpuproj.dispatch.backends.module(backend)
     monkeypatch.setattr(module, "add_sketches", lambda *args, real=module.add_sketches: launches.append(real(*args)))
     with gpuproj.backend(backend):
         assert_close(sketch({name: grad.to(device_for(backend)) for name, grad in grads.items()}), expected)

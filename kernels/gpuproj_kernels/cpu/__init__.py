@@ -19,8 +19,8 @@ from gpuproj_kernels.cpu import (
     sketch,
     sketch_pieces,
 )
-from gpuproj_kernels.cpu.compiler import converts_fp16, has_avx512
-from gpuproj_kernels.cpu.simd import LANES
+from gpuproj_kernels.cpu.runtime.compiler import converts_fp16, has_avx512
+from gpuproj_kernels.cpu.runtime.simd import LANES
 from gpuproj_kernels.cpu.sparse import prepare_sparse
 from gpuproj_kernels.layouts import Discrete
 from gpuproj_kernels.structures import Matrix, Piece, Product, Rotation, Sketch

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from gpuproj_kernels.cpu import tiles
-from gpuproj_kernels.cpu.launch import Launcher, real_bytes
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher, real_bytes
+from gpuproj_kernels.cpu.runtime.simd import (
     I64,
     LANES,
     Code,

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from gpuproj_kernels.cpu import bits, tiles
 from gpuproj_kernels.cpu.bits import BINARY_INPUTS, TABLE_SIZE, TERNARY_INPUTS
-from gpuproj_kernels.cpu.launch import Launcher
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher
+from gpuproj_kernels.cpu.runtime.simd import (
     I32,
     LANES,
     Code,

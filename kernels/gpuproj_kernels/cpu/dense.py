@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj_kernels.cpu.launch import Launcher
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher
+from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
     Plan,
     Pointer,

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from gpuproj_kernels import reference
-from gpuproj_kernels.cpu.launch import Launcher
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher
+from gpuproj_kernels.cpu.runtime.simd import (
     I64,
     LANES,
     REGISTER,

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from gpuproj_kernels.cpu.hadamard import FIRST_PASS, transform, transform_cycles
-from gpuproj_kernels.cpu.launch import Launcher, real_bytes
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher, real_bytes
+from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
     Plan,
     Pointer,

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from gpuproj_kernels.cpu import tiles
-from gpuproj_kernels.cpu.launch import Launcher
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher
+from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
     Plan,
     Pointer,

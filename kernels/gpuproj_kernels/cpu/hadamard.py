@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpuproj_kernels.cpu.launch import Launcher, real_bytes
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher, real_bytes
+from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
     REGISTER,
     Code,

@@ -21,8 +21,8 @@ from gpuproj_kernels.cpu.hadamard import (
     transform_cycles,
     write_row,
 )
-from gpuproj_kernels.cpu.launch import Launcher, real_bytes
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher, real_bytes
+from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
     REGISTER,
     Code,

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gpuproj_kernels.cpu.launch import Launcher
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher
+from gpuproj_kernels.cpu.runtime.simd import (
     I32,
     I64,
     LANES,

@@ -7,8 +7,8 @@ each piece's signs once for them all, and keeps its sums from piece to piece.
 import numpy as np
 from torch import Tensor
 
-from gpuproj_kernels.cpu.launch import Launcher
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher
+from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
     Plan,
     Pointer,

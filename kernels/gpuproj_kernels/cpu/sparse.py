@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from gpuproj_kernels import reference
-from gpuproj_kernels.cpu.launch import Launcher, new_output
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import Launcher, new_output
+from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
     Plan,
     Pointer,

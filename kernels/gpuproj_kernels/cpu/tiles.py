@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpuproj_kernels.cpu.launch import real_bytes
-from gpuproj_kernels.cpu.simd import (
+from gpuproj_kernels.cpu.runtime.launch import real_bytes
+from gpuproj_kernels.cpu.runtime.simd import (
     I8,
     I64,
     LANES,

@@ -6,10 +6,11 @@ from functools import partial
 
 import torch
 
-from gpuproj_kernels.gpu import bits, derived, factored, gather, gather_direct, hadamard, rotation, tensor_cores
-from gpuproj_kernels.gpu.cards import INTERPRETED, Device, describe
-from gpuproj_kernels.gpu.launch import fitting
+from gpuproj_kernels.gpu import bits, derived, factored, gather, gather_direct, hadamard, rotation
+from gpuproj_kernels.gpu.runtime.devices import INTERPRETED, Device, describe
+from gpuproj_kernels.gpu.runtime.launch import fitting
 from gpuproj_kernels.gpu.sketch import add_sketch, add_sketches
+from gpuproj_kernels.gpu.transform import tensor_cores
 from gpuproj_kernels.layouts import Discrete
 from gpuproj_kernels.reference import dense, prepare_sparse
 from gpuproj_kernels.structures import Dense, Factored, Hadamard, Matrix, Product, Rotation

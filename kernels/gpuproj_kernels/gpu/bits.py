@@ -9,8 +9,8 @@ import torch
 import triton.language as tl
 
 from gpuproj_kernels.gpu import matmul
-from gpuproj_kernels.gpu.cards import Device
-from gpuproj_kernels.gpu.launch import upload
+from gpuproj_kernels.gpu.runtime.devices import Device
+from gpuproj_kernels.gpu.runtime.launch import upload
 from gpuproj_kernels.layouts import Discrete, padded
 from gpuproj_kernels.structures import Product, ceil_div
 

@@ -10,7 +10,7 @@ import torch
 
 from gpuproj_kernels import reference
 from gpuproj_kernels.gpu import matmul
-from gpuproj_kernels.gpu.cards import Device
+from gpuproj_kernels.gpu.runtime.devices import Device
 from gpuproj_kernels.structures import Matrix, Product, ceil_div
 
 FEW_OUTPUTS = 128

@@ -13,11 +13,10 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from gpuproj_kernels.gpu import hadamard, passes
-from gpuproj_kernels.gpu.butterflies import take_steps
-from gpuproj_kernels.gpu.cards import Device
-from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, rows_at_a_time, upload
-from gpuproj_kernels.gpu.tiles import (
+from gpuproj_kernels.gpu import hadamard
+from gpuproj_kernels.gpu.runtime.devices import Device
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_dtype, real_type, rows_at_a_time, upload
+from gpuproj_kernels.gpu.runtime.tiers import (
     Pointer,
     blocked,
     dot,
@@ -29,7 +28,9 @@ from gpuproj_kernels.gpu.tiles import (
     stated,
     store_rounded,
 )
-from gpuproj_kernels.gpu.views import Schedule, Tiling
+from gpuproj_kernels.gpu.transform import passes
+from gpuproj_kernels.gpu.transform.schedule import Schedule, Tiling
+from gpuproj_kernels.gpu.transform.steps import take_steps
 from gpuproj_kernels.structures import TRANSFORM, Factored, Hadamard, Product, next_power_of_two
 
 SMALL_TILE = 1024  # the least that Gluon's layouts fill, and what a program takes of a row that it only mixes

@@ -21,9 +21,9 @@ import triton.language as tl
 from torch import Tensor
 
 from gpuproj_kernels.gpu import banks
-from gpuproj_kernels.gpu.cards import Device
-from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
-from gpuproj_kernels.gpu.tiles import (
+from gpuproj_kernels.gpu.runtime.devices import Device
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
+from gpuproj_kernels.gpu.runtime.tiers import (
     Pointer,
     Size,
     Tile,

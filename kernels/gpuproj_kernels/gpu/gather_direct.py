@@ -7,9 +7,9 @@ import numpy as np
 import torch
 import triton.language as tl
 
-from gpuproj_kernels.gpu.cards import Device
-from gpuproj_kernels.gpu.launch import Kernel, Launch, real_type, sum_shares, upload
-from gpuproj_kernels.gpu.tiles import Pointer, store_rounded
+from gpuproj_kernels.gpu.runtime.devices import Device
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_type, sum_shares, upload
+from gpuproj_kernels.gpu.runtime.tiers import Pointer, store_rounded
 from gpuproj_kernels.layouts import Discrete, cut_into_runs
 from gpuproj_kernels.structures import Product, ceil_div, next_power_of_two
 

@@ -13,12 +13,12 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from gpuproj_kernels.gpu import passes
-from gpuproj_kernels.gpu.butterflies import picked, take_steps
-from gpuproj_kernels.gpu.cards import Device
-from gpuproj_kernels.gpu.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
-from gpuproj_kernels.gpu.tiles import Pointer, filled, places, stated, store_rounded
-from gpuproj_kernels.gpu.views import LANE_BITS, Schedule, log2
+from gpuproj_kernels.gpu.runtime.devices import Device
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
+from gpuproj_kernels.gpu.runtime.tiers import Pointer, filled, places, stated, store_rounded
+from gpuproj_kernels.gpu.transform import passes
+from gpuproj_kernels.gpu.transform.schedule import LANE_BITS, Schedule, log2
+from gpuproj_kernels.gpu.transform.steps import picked, take_steps
 from gpuproj_kernels.structures import FLIP, TRANSFORM, Hadamard, Product, ceil_div, next_power_of_two
 
 SIGN_BITS = tl.constexpr(16)  # panels whose signs share a word with an output's position

@@ -18,9 +18,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from gpuproj_kernels.gpu.cards import INTERPRETED, Device
-from gpuproj_kernels.gpu.launch import Kernel, Launch, real_type, sum_shares
-from gpuproj_kernels.gpu.tiles import (
+from gpuproj_kernels.gpu.runtime.devices import INTERPRETED, Device
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_type, sum_shares
+from gpuproj_kernels.gpu.runtime.tiers import (
     Pointer,
     Size,
     Tile,

@@ -6,9 +6,9 @@ A row too long for the chip takes three passes at a power of two, and five other
 
 import torch
 
-from gpuproj_kernels.gpu import passes
-from gpuproj_kernels.gpu.cards import Device
-from gpuproj_kernels.gpu.views import LANE_BITS, Tiling, log2
+from gpuproj_kernels.gpu.runtime.devices import Device
+from gpuproj_kernels.gpu.transform import passes
+from gpuproj_kernels.gpu.transform.schedule import LANE_BITS, Tiling, log2
 from gpuproj_kernels.structures import TRANSFORM, Product, Rotation
 
 PLAIN_TILES_HELD = 4  # in plain Triton, head, tail, marks and slots together need the registers of this many heads

@@ -15,9 +15,9 @@ import triton.language as tl
 from torch import Tensor
 from triton.language.random import philox_impl
 
-from gpuproj_kernels.gpu.cards import Device, describe
-from gpuproj_kernels.gpu.launch import Kernel, Launch, real_type
-from gpuproj_kernels.gpu.tiles import Pointer, Size, Tile, blocked, filled, line
+from gpuproj_kernels.gpu.runtime.devices import Device, describe
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_type
+from gpuproj_kernels.gpu.runtime.tiers import Pointer, Size, Tile, blocked, filled, line
 from gpuproj_kernels.reference import sketch as definition
 from gpuproj_kernels.structures import Piece, Sketch, ceil_div, next_power_of_two, piece_table
 

@@ -1,0 +1,1 @@
+"""How a call reaches a kernel: its route, its backend, and the kernels prepared for it."""

@@ -1,0 +1,43 @@
+"""Finds levels by their numbers, in code that is written out for each codebook."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+
+from gpuproj_kernels.cpu.runtime.compiler import has_avx512
+from gpuproj_kernels.cpu.runtime.simd import I32, I64, REGISTER, Code
+
+WHOLE_TABLES = 4  # registers of levels. Beyond that, halving them by symmetry saves more than it costs
+MOST_TABLES = 16 if has_avx512() else 4  # beyond that, permutes cost more than loads
+
+
+def finder(code: Code, levels: Any, count: int) -> Callable[[Any], Any]:
+    """``levels[numbers % count]``. Few levels must be repeated to fill a register."""
+    b, folded = code.b, count > WHOLE_TABLES * REGISTER
+    if count // 2 > MOST_TABLES * REGISTER:
+        return lambda numbers: code.gather(levels, b.and_(numbers, code.splat(I32(count - 1))))
+    tables = [code.read(levels, start, REGISTER) for start in range(0, count >> folded, REGISTER)]
+
+    def by_symmetry(numbers: Any) -> Any:
+        upper = b.shl(numbers, code.splat(I32(33 - count.bit_length())))
+        mirrored = b.xor(numbers, b.ashr(upper, code.splat(I32(31))))
+        return code.negate_where(code.look_up(tables, mirrored), upper)
+
+    return by_symmetry if folded else lambda numbers: code.look_up(tables, numbers)
+
+
+def by_codebook(code: Code, bits: Any, trellis: Any, widths: Iterable[int], emit: Callable[[int, bool], Any]) -> Any:
+    """The fp32 number from the code that ``emit(bits, trellis)`` wrote for the values that these have at run time."""
+    b, result = code.b, code.variable(ir.FloatType()(0))
+    done = b.append_basic_block()
+    switch = b.switch(b.add(b.add(bits, bits), trellis), done)
+    for width in widths:
+        for paths in (False, True):
+            block = b.append_basic_block()
+            switch.add_case(I64(2 * width + paths), block)
+            b.position_at_end(block)
+            b.store(emit(width, paths), result)
+            b.branch(done)
+    b.position_at_end(done)
+    return b.load(result)

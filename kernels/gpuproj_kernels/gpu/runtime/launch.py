@@ -1,0 +1,168 @@
+"""Binds a kernel to all that is constant, and starts it.
+
+Every kernel is ``kernel(x, y, rows, stride, *sizes, *tables, *constants, ALIGN)``. x has ``rows`` rows that lie
+``stride * ALIGN`` elements apart: by itself Triton vectorises loads only for multiples of 16 elements.
+"""
+
+import contextlib
+import functools
+import inspect
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from gpuproj_kernels.gpu.runtime.devices import INTERPRETED, TRITON, Device
+from gpuproj_kernels.structures import Product
+
+REGISTERS = 1 << 16  # of one processor, on every NVIDIA card
+MAX_GRID = 2**31 - 1
+TEMPORARY_BYTES = 256 << 20  # launchers that need an intermediate take few enough rows at a time to stay below this
+LEAST_SHARED_BYTES = 8 << 10
+DIRECT_VERSIONS = ((3, 5), (3, 8), (3, 9))  # of Triton, whose launcher is known to take the arguments given below
+
+
+class Kernel:
+    """One source for both tiers. Whole-number arguments are never specialised, so a new batch compiles nothing."""
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self.function, self.parameters = function, inspect.signature(function).parameters
+        self._sizes = [name for name, p in self.parameters.items() if p.annotation in (tl.int32, tl.int64)]
+        self.plain = triton.jit(function, do_not_specialize=self._sizes)
+
+    @functools.cached_property
+    def explicit(self) -> Any:
+        from triton.experimental import gluon
+
+        return gluon.jit(self.function, do_not_specialize=self._sizes)
+
+
+class Launch:
+    """``launch(programs, x, y, *sizes)`` starts a kernel on x's device and that device's current stream.
+
+    Registers are limited so that ``resident`` programs fit a processor. Without a stated limit, NVIDIA's assembler
+    sometimes spills a few to gain occupancy. After the first launch of each variant, Triton's binding of arguments
+    is skipped, since it takes longer than a usual batch does on the card.
+    """
+
+    def __init__(
+        self, kernel: Kernel, device: Device, explicit: bool, threads: int, resident: int = 1, /, **bound: Any
+    ) -> None:
+        warps = max(1, threads // device.warp_size)
+        self._options = {"num_warps": warps, "num_stages": bound.pop("num_stages", 1)}
+        if not device.rocm:
+            self._options["maxnreg"] = min(255, REGISTERS // (resident * warps * 32))
+        self._kernel, self._device = kernel.explicit if explicit else kernel.plain, device
+        self._bound = tuple(_typed(bound[name]) for name in list(kernel.parameters)[-1 - len(bound) : -1])
+        self._specialization = tensor_specialization(device)
+        self._direct: dict[tuple[Any, ...], tuple[Any, ...]] = {}
+
+    def __call__(self, programs: int, x: Tensor, y: Tensor, *sizes: int | Tensor | None) -> None:
+        if programs > MAX_GRID:
+            raise ValueError(f"this batch needs {programs} programs, above a grid's {MAX_GRID}; split the batch")
+        rows, stride = x.shape
+        if rows > 1:
+            stride = x.stride()[0]
+        align = math.gcd(stride, 16 // x.itemsize)
+        special = self._specialization
+        variant = align, y.dtype, special(x), special(y), *[special(s) for s in sizes if hasattr(s, "data_ptr")]
+        if direct := self._direct.get(variant):
+            run, leading, trailing, home, device, stream, knobs, _ = direct
+            enter, leave = knobs.launch_enter_hook, knobs.launch_exit_hook  # a profiler's chain of calls, one, or None
+            if device() == home and not (getattr(enter, "calls", enter) or getattr(leave, "calls", leave)):
+                run(programs, 1, 1, stream(home), *leading, x, y, rows, stride // align, *sizes, *trailing)
+                return
+        arguments: tuple[Any, ...] = (x, y, rows, stride // align, *sizes, *self._bound, align)
+        with torch.cuda.device(x.device) if x.is_cuda else contextlib.nullcontext():
+            binary = self._device.launch(self._kernel, programs, *arguments, **self._options)
+            if binary is not None and TRITON in DIRECT_VERSIONS:
+                driver = triton.runtime.driver.active
+                device, stream = driver.get_current_device, driver.get_current_stream
+                run, knobs, trailing = binary.run, triton.knobs.runtime, (*self._bound, align)
+                leading = binary.function, binary.packed_metadata, None, None, None
+                self._direct[variant] = run, leading, trailing, device(), device, stream, knobs, binary
+
+
+def tensor_specialization(device: Device) -> Callable[[Any], str]:
+    """What Triton assumes of a tensor in the binary that it compiles: alignment, and on ROCm a storage under 2 GB."""
+    if TRITON not in DIRECT_VERSIONS or INTERPRETED:
+        return lambda tensor: ""
+    backend = triton.backends.backends["amd" if device.rocm else "nvidia"].compiler
+    if TRITON == (3, 5):
+        return functools.partial(backend.get_arg_specialization, ty="tensor", align=True)
+    return functools.partial(backend.get_tensor_specialization, align=True)
+
+
+def _typed(value: Any, inside: bool = False) -> Any:
+    """Older versions of Triton can hand a tuple on to another function only if its items are marked as constants."""
+    if TRITON >= (3, 8) or INTERPRETED:
+        return value
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(_typed(item, True) for item in value)
+    return tl.constexpr(value) if inside else value
+
+
+def fitting(plan: Callable[[Device], Product], device: Device) -> Product:
+    """The product of the first plan that fits the card. Each next one is made for half the shared memory.
+
+    What a kernel needs is known only once it is compiled, and differs between versions of Triton.
+    """
+    current = plan(device)
+
+    def product(x: Tensor) -> Tensor:
+        nonlocal current, device
+        while True:
+            try:
+                return current(x)
+            except triton.OutOfResources as error:
+                if device.shared_bytes <= LEAST_SHARED_BYTES:
+                    raise
+                logging.getLogger("gpuproj").info("planning smaller tiles: %s", error)
+                device = replace(device, shared_bytes=device.shared_bytes // 2)
+                current = plan(device)
+
+    return product
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype of sums and intermediates."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def real_type(dtype: torch.dtype) -> Any:
+    return tl.float64 if dtype == torch.float64 else tl.float32
+
+
+def upload(array: np.ndarray, device: torch.device) -> Tensor:
+    """A blocking copy, so that any stream may read the result. On the CPU it is aligned as a card's memory is."""
+    return torch.from_numpy(np.ascontiguousarray(array)).to(device, copy=True)
+
+
+def rows_at_a_time(row_bytes: int) -> int:
+    return max(1, TEMPORARY_BYTES // row_bytes)
+
+
+def sum_shares(launch: Launch, programs: Callable[[int], int], x: Tensor, outputs: int, shares: int) -> Tensor:
+    """Start ``programs(rows)`` programs for each share. Their ``y[share, row, output]`` are added in a fixed order."""
+    rows = x.shape[0]
+    y = x.new_empty(rows, outputs)
+    if shares == 1:
+        launch(programs(rows), x, y, 1)
+        return y
+    real = real_dtype(x.dtype)
+    step = rows_at_a_time(shares * outputs * real.itemsize)
+    for source, target in ((x, y),) if rows <= step else zip(x.split(step), y.split(step), strict=True):
+        partial = x.new_empty((shares, len(source), outputs), dtype=real)
+        launch(programs(len(source)) * shares, source, partial, shares)
+        if real == y.dtype:
+            torch.sum(partial, 0, out=target)
+        else:
+            target.copy_(partial.sum(0))
+    return y

@@ -1,0 +1,202 @@
+"""Carries out the steps of a ``views.Schedule`` on a tile's head and tail, in registers."""
+
+import triton
+import triton.language as tl
+
+from gpuproj_kernels import structures
+from gpuproj_kernels.gpu.runtime.tiers import (
+    Pointer,
+    Size,
+    Tile,
+    dot,
+    exchanged,
+    filled,
+    line,
+    pick,
+    places,
+    shared,
+    stated,
+    through_shared,
+)
+from gpuproj_kernels.gpu.transform import schedule
+
+FLIP, TRANSFORM, SWAP = map(tl.constexpr, (structures.FLIP, structures.TRANSFORM, structures.SWAP))
+EXCHANGE_HEAD, EXCHANGE_TAIL = map(tl.constexpr, (schedule.EXCHANGE_HEAD, schedule.EXCHANGE_TAIL))
+PRODUCT, SCALE_TAIL = map(tl.constexpr, (schedule.PRODUCT, schedule.SCALE_TAIL))
+MATRIX_WORDS = tl.constexpr(768)  # before the marks of a schedule with products
+MOST_STAGES = tl.constexpr(15)
+
+
+@triton.jit
+def _stages(values: Tile, STAGES: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    """The butterflies on the bits of the last axis that STAGES has set.
+
+    Without a layout that is all of them. Each stage then splits neighbours and writes sums, then differences: so
+    Triton exchanges values only when a thread runs out of pairs of its own, not at every stage.
+    """
+    ROWS: tl.constexpr = values.shape[0]
+    RADIX: tl.constexpr = values.shape[1]
+    for bit in tl.static_range(MOST_STAGES):
+        if (STAGES >> bit) & 1:
+            if LAYOUT is None:
+                a, b = tl.split(tl.reshape(values, [ROWS, RADIX // 2, 2]))
+            else:
+                a, b = tl.split(tl.permute(tl.reshape(values, [ROWS * RADIX >> bit + 1, 2, 1 << bit]), [0, 2, 1]))
+            values = exchanged(tl.reshape(tl.permute(tl.join(a + b, a - b), [0, 2, 1]), [ROWS, RADIX]), LAYOUT)
+    return values
+
+
+@triton.constexpr_function
+def _twos(count: int) -> tuple[int, ...]:
+    return (2,) * (count.bit_length() - 1)
+
+
+@triton.jit
+def _reordered(values: Tile, AXES: tl.constexpr, SHAPE: tl.constexpr) -> Tile:
+    """The tile with the bits of its places permuted. No value moves."""
+    return tl.reshape(tl.permute(tl.reshape(values, _twos(values.numel)), AXES), SHAPE)
+
+
+@triton.jit
+def _matrix(marks: Pointer, FIRST: tl.constexpr, ORDER: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    """It is loaded, since the assembler would copy a computed one into place for every instruction."""
+    entries = (marks - MATRIX_WORDS).to(tl.pointer_type(tl.float16)) + FIRST * 32
+    return tl.load(entries + places(ORDER, 0, 2, LAYOUT) * 32 + places(ORDER, 1, 2, LAYOUT))
+
+
+@triton.jit
+def _lost(values: Tile, marks: Pointer, FORM: tl.constexpr) -> Tile:
+    """What rounding to fp16 takes. Adding a product with -I is an eighth of the instructions of subtracting."""
+    sums = exchanged(_reordered(values, FORM.into, [values.numel // 16, 16]), FORM.sums)
+    sums = dot(exchanged(sums.to(tl.float16), FORM.left), _matrix(marks, 32, 16, FORM.right), sums, FORM.sums)
+    return _reordered(sums, FORM.back, values.shape).to(tl.float16)
+
+
+@triton.jit
+def _product(values: Tile, marks: Pointer, PRODUCT: tl.constexpr) -> Tile:
+    """Four or five stages as one product on tensor cores."""
+    FORM: tl.constexpr = PRODUCT.form
+    SHAPE: tl.constexpr = [PRODUCT.order, values.numel // PRODUCT.order]
+    matrix, sums = _matrix(marks, 0, PRODUCT.order, FORM.left), filled(SHAPE, 0, tl.float32, FORM.sums)
+    operand = _reordered(values if PRODUCT.terms == 2 else values.to(tl.float16), FORM.into, SHAPE)
+    if PRODUCT.exchange != 0:
+        operand = through_shared(operand, PRODUCT.exchange, FORM.right)
+    if PRODUCT.terms == 2:
+        sums = dot(matrix, exchanged(_lost(operand, marks, PRODUCT.second_term), FORM.right), sums, FORM.sums)
+    sums = dot(matrix, exchanged(operand.to(tl.float16), FORM.right), sums, FORM.sums)
+    return _reordered(sums, FORM.back, values.shape)
+
+
+@triton.jit
+def _halves(values: Tile) -> tuple[Tile, Tile]:
+    return tl.split(tl.permute(tl.reshape(values, [values.shape[0], 2, values.shape[1] // 2]), [0, 2, 1]))
+
+
+@triton.jit
+def front(values: Tile, WIDTH: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    """``values[:, :WIDTH]``."""
+    if values.shape[1] > WIDTH:
+        values = exchanged(front(_halves(values)[0], WIDTH, None), LAYOUT)
+    return values
+
+
+@triton.jit
+def with_front(values: Tile, first: Tile) -> Tile:
+    """``values`` with its first columns replaced."""
+    if values.shape[1] > first.shape[1]:
+        low, high = _halves(values)
+        low = with_front(low, first)
+        first = tl.reshape(tl.permute(tl.join(low, high), [0, 2, 1]), values.shape)
+    return exchanged(first, values.type.layout)
+
+
+@triton.jit
+def _marked(marks: Pointer, which: Size, like: Tile, VIEW: tl.constexpr, MARKS: tl.constexpr) -> Tile:
+    """A tile of booleans. In Gluon a thread's 32 marks are one word, and the reshapes cost nothing."""
+    ROWS: tl.constexpr = like.shape[0]
+    RADIX: tl.constexpr = like.shape[1]
+    if MARKS is None:
+        flags = tl.load(marks + which * (ROWS * RADIX) + places(RADIX, 1, 2, None) + places(ROWS, 0, 2, None) * RADIX)
+    else:
+        words = tl.load(marks + which * (ROWS * RADIX // 32) + line(ROWS * RADIX // 32, 0, 2, MARKS))[:, None]
+        flags = _reordered(words & (1 << places(32, 1, 2, MARKS)), VIEW.marks_axes, [ROWS, RADIX])
+        flags = exchanged(flags, VIEW.layout)
+    return flags != 0
+
+
+@triton.jit
+def take_steps(
+    head: Tile,
+    tail: Tile,
+    marks: Pointer,
+    first_mark: Size,
+    STEPS: tl.constexpr,
+    VIEWS: tl.constexpr,
+    MARKS: tl.constexpr,
+) -> tuple[Tile, Tile]:
+    for i in tl.static_range(len(STEPS)):
+        head, tail = _step(head, tail, marks, first_mark + STEPS[i].mark, STEPS[i], VIEWS[STEPS[i].view], MARKS)
+    return head, tail
+
+
+@triton.jit
+def _step(
+    head: Tile, tail: Tile, marks: Pointer, mark: Size, STEP: tl.constexpr, VIEW: tl.constexpr, MARKS: tl.constexpr
+) -> tuple[Tile, Tile]:
+    LAYOUT: tl.constexpr = stated(VIEW.layout)
+    if STEP.kind == EXCHANGE_HEAD:
+        head = exchanged(head, LAYOUT)
+    elif STEP.kind == EXCHANGE_TAIL:
+        tail = exchanged(tail, stated(VIEW.tail_layout))
+    elif STEP.kind == PRODUCT:
+        head = _product(head, marks, STEP.product)
+    elif STEP.kind == SCALE_TAIL:
+        tail *= STEP.factor
+    elif STEP.kind == TRANSFORM:
+        if STEP.factor != 1:  # before a stage, half of these products fuse into its additions
+            head *= filled([], STEP.factor, head.dtype, LAYOUT)
+        head = _stages(head, STEP.stages, LAYOUT)
+    elif STEP.kind == FLIP:
+        head = tl.where(_marked(marks, mark, head, VIEW, MARKS), -head, head)
+    else:
+        WIDTH: tl.constexpr = tail.shape[1]
+        before = front(head, WIDTH, stated(VIEW.tail_layout))
+        if STEP.kind == SWAP:
+            first, tail = tail, before
+        else:
+            negative = front(_marked(marks, mark + 1, head, VIEW, MARKS), WIDTH, stated(VIEW.tail_layout))
+            half = filled([], 0.5**0.5, head.dtype, LAYOUT)
+            turn = tl.where(negative, -half, half)
+            first, tail = before * half + turn * tail, tail * half - turn * before
+        if STEP.ragged:
+            paired = front(_marked(marks, mark, head, VIEW, MARKS), WIDTH, stated(VIEW.tail_layout))
+            first = tl.where(paired, first, before)
+        head = first if LAYOUT is None else with_front(head, first)
+    return head, tail
+
+
+@triton.jit
+def picked(values: Tile, positions: Tile, VIEW: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+    """The values at ``positions``, which count in the order of ``Tiling.for_picks``."""
+    if LAYOUT is not None:
+        values = _reordered(values, VIEW.picks_axes, [values.numel])
+    return pick(shared(values, LAYOUT), positions, LAYOUT)
+
+
+@triton.jit
+def kept_values(
+    head: Tile,
+    tail: Tile,
+    kept: Pointer,
+    KEPT: tl.constexpr,
+    TAIL: tl.constexpr,
+    HEAD_VIEW: tl.constexpr,
+    TAIL_VIEW: tl.constexpr,
+    LAYOUT: tl.constexpr,
+) -> Tile:
+    """The ``(rows, KEPT)`` outputs that a table of ``Schedule.picks`` names."""
+    positions = tl.load(kept + places(head.shape[0], 0, 2, LAYOUT) * KEPT + places(KEPT, 1, 2, LAYOUT)).to(tl.int32)
+    values = picked(head, tl.maximum(positions, 0), HEAD_VIEW, LAYOUT)
+    if TAIL:
+        values = tl.where(positions < 0, picked(tail, tl.maximum(~positions, 0), TAIL_VIEW, LAYOUT), values)
+    return values

@@ -1,0 +1,70 @@
+"""The kernels as real binaries. The interpreter cannot compile, so that is done in other processes."""
+
+import json
+
+import pytest
+import torch
+
+pytest.importorskip("triton")
+
+from tests.kernels.gpu import simulated
+from tests.support import exhaustive, python
+
+SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 227, "sm_120": 99}
+SHARED_KIB |= {"gfx942": 64, "gfx1100": 64}
+# A binary takes seconds to compile, so the dtypes are spread over the targets. `gpuproj doctor --compile` does all.
+DTYPES = {
+    "sm_75": ["float32", "float16"],
+    "sm_80": ["float32", "float16", "bfloat16", "float64"],
+    "sm_86": ["float32", "float64"],
+    "sm_90": ["float32", "bfloat16"],
+    "sm_100": ["float32", "bfloat16"],
+    "sm_120": ["float32", "float16"],
+    "gfx942": ["float32", "bfloat16"],
+    "gfx1100": ["float32"],
+}
+
+
+@exhaustive
+@pytest.mark.parametrize("architecture", SHARED_KIB)
+def test_every_chosen_variant_is_sound(architecture):
+    dtypes = DTYPES[architecture]
+    flags = [f"--dtype={dtype}" for dtype in dtypes]
+    done = python("-m", "gpuproj", "doctor", "--compile", architecture, "--json", *flags, check=False)
+    assert done.stdout, done.stderr
+    kernels = json.loads(done.stdout)["kernels"]
+    assert [(kernel["case"], kernel["dtype"], kernel["problems"]) for kernel in kernels if kernel["problems"]] == []
+    assert done.returncode == 0
+    names = {"gather_sum", "gather_direct", "matmul", "butterfly_pass", "hadamard_panels", "sketch_segments"}
+    assert {kernel["name"] for kernel in kernels} == names
+    assert {kernel["dtype"] for kernel in kernels} == set(dtypes)
+    for kernel in kernels:
+        assert kernel["registers"] > 0
+        assert kernel["shared_bytes"] <= 1024 * SHARED_KIB[architecture]
+        assert not kernel["tf32"]
+        assert architecture == "sm_75" or kernel["spill_bytes"] == 0
+        assert architecture == "sm_75" or kernel["tensor_cores"] == (kernel["name"] == "matmul")
+
+
+@pytest.mark.parametrize(("method", "count"), [("very_sparse", 2), ("bernoulli", 2), ("phd", 1), ("rotation", 1)])
+def test_new_batch_sizes_reuse_the_binaries(compiler, method, count):
+    assert compiler(simulated.binaries_for_many_batches, method) == count  # two: one for batches too small for a card
+
+
+@exhaustive
+def test_the_checks_notice_a_bad_kernel(compiler):
+    expected = {"multiplies in TF32", "uses atomics", "spills registers", "does not vectorise its input"}
+    assert expected <= set(compiler(simulated.problems_of_a_bad_kernel))
+
+
+@pytest.mark.parametrize(
+    ("architecture", "shape"),
+    [("sm_86", ("phd", 10000, 9000, False, torch.float32)), ("sm_86", ("phd", 11008, 1024, True, torch.float32))]
+    + [
+        pytest.param(["sm_86", "sm_75"][index % 2], shape, marks=exhaustive)
+        for index, shape in enumerate(simulated.shapes_near_thresholds(12))
+    ],
+    ids=str,
+)
+def test_every_plan_fits_a_small_card(compiler, architecture, shape):
+    assert compiler(simulated.shared_bytes, architecture, *shape) <= 1024 * SHARED_KIB[architecture]
