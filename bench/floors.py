@@ -37,7 +37,7 @@ def count(
     matrix: Matrix, dtype: torch.dtype, device: Device = A100, kernel: str = "auto", rows: int = 0
 ) -> tuple[float, list[floors.Launch]]:
     """The floor as a multiple of moving x and y, and the launches. The default batch is a whole number of waves."""
-    rows = rows or device.processors * (128 if max(matrix.inputs, matrix.outputs) <= 16384 else 16)
+    rows = rows or device.sms * (128 if max(matrix.inputs, matrix.outputs) <= 16384 else 16)
     x = torch.empty(rows, matrix.inputs, dtype=dtype)
     with card.installed(device):
         product = gpu.prepare(matrix, dtype, kernel)
@@ -105,7 +105,7 @@ def code_rows() -> Iterator[list[str]]:
     for code, bits in (("sign", 1), ("scalar", 2), ("scalar", 4), ("trellis", 2)):
         coder, cells = gpuproj.Quantizer(layer, bits, code), []
         for dtype in DTYPES:
-            x = torch.zeros(A100.processors * 128, 768, dtype=dtype)
+            x = torch.zeros(A100.sms * 128, 768, dtype=dtype)
             launches = card.counted(functools.partial(encode, coder, x))
             cells.append(floors.floor(launches, A100)[0] / floors.floor(count(layer.structure, dtype)[1], A100)[0])
         yield [f"`{code}`, {bits}-bit", " / ".join(f"{cell:.2f}" for cell in cells)]

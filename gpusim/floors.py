@@ -12,8 +12,8 @@ import torch
 from gpuproj_kernels.gpu.runtime.devices import Device
 
 INTEGER = {"LOP3", "SEL", "FSEL", "ISETP", "FSETP", "SHF", "PRMT", "IADD3", "LEA", "IABS", "IMNMX", "FMNMX", "R2P"}
-SCHEDULERS = 4  # warp instructions that a processor issues in a cycle
-MOST_WARPS, MOST_PROGRAMS, REGISTERS, RESERVED_SHARED = 64, 32, 1 << 16, 1 << 10  # of a processor of sm_80 or sm_90
+SCHEDULERS = 4  # warp instructions that an SM issues in a cycle
+MOST_WARPS, MOST_PROGRAMS, REGISTERS, RESERVED_SHARED = 64, 32, 1 << 16, 1 << 10  # of an SM of sm_80 or sm_90
 
 
 @dataclass
@@ -43,12 +43,12 @@ class Launch:
             "integer": sum(self.issued[name] for name in INTEGER) * threads / 64,
             "issue": self.issued.total() * self.warps / SCHEDULERS,
         }
-        waves = -(-self.programs // card.processors)
+        waves = -(-self.programs // card.sms)
         seconds = {unit: count * waves / card.hertz for unit, count in cycles.items()}
         return seconds | {"memory": self.moved_bytes / card.bytes_per_second}
 
     def resident(self, card: Device) -> int:
-        """The programs that fit one processor at once."""
+        """The programs that fit one SM at once."""
         by_registers = REGISTERS // (-(-self.registers // 8) * 8 * 32 * self.warps)
         by_shared = (card.shared_bytes + RESERVED_SHARED) // (self.shared_bytes + RESERVED_SHARED)
         return min(by_registers, by_shared, MOST_WARPS // self.warps, MOST_PROGRAMS)
@@ -70,5 +70,5 @@ def moving(n: int, d: int, m: int, dtype: torch.dtype, card: Device) -> float:
 
 def dense(n: int, d: int, m: int, dtype: torch.dtype, card: Device) -> float:
     """The floor of a dense product: on tensor cores for half types, and strict for fp32."""
-    rate = (card.macs if dtype.itemsize == 2 else card.fp32_lanes) * card.processors * card.hertz
+    rate = (card.macs if dtype.itemsize == 2 else card.fp32_lanes) * card.sms * card.hertz
     return max(moving(n, d, m, dtype, card) + d * m * dtype.itemsize / card.bytes_per_second, n * d * m / rate)

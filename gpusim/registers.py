@@ -195,7 +195,7 @@ class Registers:
         )
 
     def do_mma(self, step: Instruction) -> None:
-        """Products are exact and the sum is rounded once; real matrix units truncate."""
+        """Products are exact and the sum is rounded once; real tensor cores truncate."""
         if "m16n8k16" not in step.flags or step.types[0] != "f32":
             raise NotImplementedError(".".join(step.flags))
         targets, a, b, c = step.operands

@@ -19,7 +19,7 @@ COPIED_ELEMENTS = 1 << 20  # the most that is copied at once from a tensor that 
 SHORT_CHUNKS = 32  # a piece with fewer chunks than this in a band shares a launch with others
 
 
-class Share(NamedTuple):
+class Block(NamedTuple):
     """The block of a ``(batch, *shape)`` tensor that this process holds, and where it starts."""
 
     local: Tensor
@@ -50,7 +50,7 @@ def _sum_whole(sketches: Sequence[Sketch], *tensors: Tensor) -> Tensor:
         if 0 < tensor.numel() <= short * total.shape[0] and tensor.is_contiguous() and autograd.is_plain(tensor):
             pieces.setdefault(tensor.dtype, []).append(Piece(sketch, tensor.view(total.shape[0], -1), 0))
         else:
-            _add_share(sketch, Share(tensor, [0] * tensor.dim(), tensor.shape), total)
+            _add_block(sketch, Block(tensor, [0] * tensor.dim(), tensor.shape), total)
 
     def attempt(group: list[Piece], route: backends.Choice) -> Tensor:
         backends.module(route.backend).add_sketches(group, part := torch.zeros_like(total))
@@ -103,15 +103,15 @@ def _sum_sharded(tensors: Sequence[tuple[Sketch, Any]]) -> Tensor:
         axis for axis in range(mesh.ndim) if not all(tensor.placements[axis].is_replicate() for _, tensor in tensors)
     ]
     for sketch, tensor in tensors:
-        share = _local_share(tensor, axes)
-        if share.weight:
-            _add_share(sketch, share, total)
+        block = _local_block(tensor, axes)
+        if block.weight:
+            _add_block(sketch, block, total)
     for axis in axes:
         torch.distributed.all_reduce(total, group=mesh.get_group(axis))
     return total
 
 
-def _local_share(tensor: Any, summed_axes: list[int]) -> Share:
+def _local_block(tensor: Any, summed_axes: list[int]) -> Block:
     from torch.distributed.tensor import Shard
 
     origin, sizes, weight = [0] * tensor.dim(), list(tensor.shape), 1.0
@@ -130,22 +130,22 @@ def _local_share(tensor: Any, summed_axes: list[int]) -> Share:
     local = tensor.to_local().detach()
     if local.numel() and list(local.shape) != sizes:
         raise ValueError(f"a shard has shape {tuple(local.shape)} where even sharding gives {tuple(sizes)}")
-    return Share(local, origin, tensor.shape, weight)
+    return Block(local, origin, tensor.shape, weight)
 
 
-def _add_share(sketch: Sketch, share: Share, total: Tensor) -> None:
-    local = share.local
+def _add_block(sketch: Sketch, block: Block, total: Tensor) -> None:
+    local = block.local
     if not local.numel():
         return
     choice = backends.current() if autograd.is_plain(local.detach()) else backends.Choice("torch")
 
     def attempt(route: backends.Choice) -> Tensor:
         part = total.new_zeros(len(local), sketch.outputs)
-        for run, position in _runs(local, share.origin[1:], share.shape[1:], 0):
+        for run, position in _runs(local, block.origin[1:], block.shape[1:], 0):
             backends.module(route.backend).add_sketch(sketch, run.resolve_neg(), position, part)
         return part
 
-    total[share.origin[0] : share.origin[0] + len(local)] += share.weight * backends.run(choice, local.device, attempt)
+    total[block.origin[0] : block.origin[0] + len(local)] += block.weight * backends.run(choice, local.device, attempt)
 
 
 def _runs(x: Tensor, origin: Sequence[int], shape: Sequence[int], position: int) -> Iterator[tuple[Tensor, int]]:

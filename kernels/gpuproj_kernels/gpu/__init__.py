@@ -32,7 +32,7 @@ _ROUNDING = {"tensor_cores": 1, "derived_dense": 2}
 
 
 def _cycles(matrix: Matrix, dtype: torch.dtype, device: Device) -> dict[str, float]:
-    """For each kernel that can serve, the floor of one row's work on a processor, in a large batch."""
+    """For each kernel that can serve, the floor of one row's work on an SM, in a large batch."""
     moving = (matrix.inputs + matrix.outputs) * dtype.itemsize / device.memory_bytes
     if isinstance(matrix, Factored):
         return {"factored": moving}

@@ -20,7 +20,7 @@ def _coarse_shift(matrix: Discrete) -> float:
 
 
 def cycles(matrix: Discrete, dtype: torch.dtype, device: Device) -> float:
-    """The floor of one row's work on a processor, memory apart."""
+    """The floor of one row's work on an SM, memory apart."""
     block = matmul.block_of(matrix.outputs, dtype, device)
     products = matrix.inputs * ceil_div(matrix.outputs, block) * block
     if dtype == torch.float64 or not device.macs:

@@ -1,4 +1,4 @@
-"""A small matrix written out, for half-precision rows that the matrix units finish sooner than its structure does.
+"""A small matrix written out, for half-precision rows that the tensor cores finish sooner than its structure does.
 
 From 128 outputs up an entry is one half value, whose roundings average out to less than half of the error that is
 allowed. With fewer it is the sum of two, and ``matmul`` adds both products in fp32. The table is never saved.
@@ -33,7 +33,7 @@ def serves(matrix: Matrix, dtype: torch.dtype, device: Device) -> bool:
 
 
 def cycles(matrix: Matrix, dtype: torch.dtype, device: Device) -> float:
-    """The floor of one row's work on a processor, memory apart."""
+    """The floor of one row's work on an SM, memory apart."""
     products = _terms(matrix) * math.prod(_shape(matrix, dtype, device))
     return device.cycles(dtype, macs=products, shared=products / 8)
 

@@ -49,8 +49,8 @@ def mix_and_transform(
     ROWS: tl.constexpr,
     RADIX: tl.constexpr,
     STEPS: tl.constexpr,
-    VIEWS: tl.constexpr,
-    HEAD_VIEW: tl.constexpr,
+    LAYOUTS: tl.constexpr,
+    HEAD_LAYOUT: tl.constexpr,
     MIX: tl.constexpr,
     LEFT: tl.constexpr,
     RIGHT: tl.constexpr,
@@ -71,12 +71,12 @@ def mix_and_transform(
         segments = exchanged(tl.load(source + which * SIZE + places(RADIX, 1, 2, MIX), which < COUNT, 0.0), RIGHT)
         weights = tl.load(factor + places(ROWS, 0, 2, LEFT) * ROWS + places(ROWS, 1, 2, LEFT))
         tile = dot(weights, segments, filled([ROWS, RADIX], 0, REAL, SUMS), SUMS)
-    tile = exchanged(tile, stated(VIEWS[0].layout))
+    tile = exchanged(tile, stated(LAYOUTS[0].head))
     if STEPS is not None:
-        tile, _ = take_steps(tile, tile, factor, 0, STEPS, VIEWS, None)
+        tile, _ = take_steps(tile, tile, factor, 0, STEPS, LAYOUTS, None)
     which, place = (
-        places(ROWS, 0, 2, stated(VIEWS[HEAD_VIEW].layout)),
-        places(RADIX, 1, 2, stated(VIEWS[HEAD_VIEW].layout)),
+        places(ROWS, 0, 2, stated(LAYOUTS[HEAD_LAYOUT].head)),
+        places(RADIX, 1, 2, stated(LAYOUTS[HEAD_LAYOUT].head)),
     )
     target = y + row * (COUNT * SIZE) + tl.multiple_of(first, RADIX) + which * SIZE + place
     store_rounded(target, tile * filled([], scale, REAL, MIX), which < COUNT)
@@ -87,7 +87,7 @@ def _mixing(matrix: Factored, tile: Tiling, dtype: torch.dtype) -> dict[str, Any
     factor, warps = np.pad(matrix.mixing, (0, tile.rows - len(matrix.factor))), tile.threads // 32
     layouts: dict[str, Any] = dict.fromkeys(["MIX", "LEFT", "RIGHT", "SUMS"])
     if tile.explicit and dtype.itemsize == 2 and tile.rows >= 16:
-        layouts = dict(zip(layouts, (tile.constants()["VIEWS"][0].layout, *mma_layouts(1, warps, 2)), strict=True))
+        layouts = dict(zip(layouts, (tile.constants()["LAYOUTS"][0].head, *mma_layouts(1, warps, 2)), strict=True))
         return layouts | {"factor": torch.from_numpy(factor).to(dtype).to(matrix.device)}
     if tile.explicit:
         layouts["MIX"] = blocked([tile.rows, tile.radix // tile.threads], [1, 32], [1, warps], [1, 0])
@@ -117,8 +117,8 @@ def prepare(matrix: Factored, dtype: torch.dtype, device: Device) -> Product:
         ROWS=padding,
         RADIX=radix,
         STEPS=tuple(schedule.steps) or None,
-        VIEWS=tile.constants()["VIEWS"],
-        HEAD_VIEW=schedule.head,
+        LAYOUTS=tile.constants()["LAYOUTS"],
+        HEAD_LAYOUT=schedule.head,
         REAL=real_type(dtype),
     )
 

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from gpuproj_kernels.gpu import banks
 from gpuproj_kernels.gpu.runtime.devices import Device
-from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_dtype, real_type, sum_splits, upload
 from gpuproj_kernels.gpu.runtime.tiers import (
     Pointer,
     Size,
@@ -30,7 +30,7 @@ from gpuproj_kernels.gpu.runtime.tiers import (
     blocked,
     exchanged,
     filled,
-    pick,
+    gather,
     places,
     shared,
     store_rounded,
@@ -39,7 +39,7 @@ from gpuproj_kernels.layouts import Discrete, Runs, cut_into_runs
 from gpuproj_kernels.structures import Product, ceil_div, next_power_of_two, previous_power_of_two
 
 WORD_BYTES = 8
-WIDEST_PANEL, WIDEST_PLAIN_PANEL = 8192, 2048  # an entry has 13 bits for its input; Triton stores a tile at each pick
+WIDEST_PANEL, WIDEST_PLAIN_PANEL = 8192, 2048  # an entry has 13 bits for its input; Triton stores a tile at each gather
 NARROWEST_PANEL = 256
 WIDEST_BLOCK = 2048  # 32 sums in each thread
 STACKED_BYTES = 16 << 10  # a tile of at most this takes a second word of rows, which shares the indices further
@@ -114,7 +114,7 @@ def gather_sum(
     y: Pointer,
     rows: tl.int64,
     stride: tl.int64,
-    shares: tl.int32,
+    splits: tl.int32,
     entries: Pointer,
     starts: Pointer,
     bias: Pointer,
@@ -136,7 +136,7 @@ def gather_sum(
     REAL: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
-    """A program walks WALKED blocks of a single panel, or its share of the panels for a single block.
+    """A program walks WALKED blocks of a single panel, or its split of the panels for a single block.
 
     In each step, each of SLOTS × THREADS lanes takes one word of ``banks.pack``. Lane i adds to output i mod BLOCK.
     """
@@ -146,8 +146,8 @@ def gather_sum(
     BLOCKS: tl.constexpr = (OUTPUTS + BLOCK - 1) // BLOCK
     WALKS: tl.constexpr = (BLOCKS + WALKED - 1) // WALKED
     PARTS: tl.constexpr = SLOTS * THREADS // BLOCK
-    first_block, share = tl.program_id(0) % WALKS * WALKED, tl.program_id(0) // WALKS % shares
-    first_row = (tl.program_id(0) // WALKS // shares).to(tl.int64) * (STACKS * PACKED)
+    first_block, split = tl.program_id(0) % WALKS * WALKED, tl.program_id(0) // WALKS % splits
+    first_row = (tl.program_id(0) // WALKS // splits).to(tl.int64) * (STACKS * PACKED)
     row = first_row + places(STACKS, 0, 3, LOADS) * PACKED + places(PACKED, 1, 3, LOADS)
     source = x + tl.minimum(row, rows - 1) * stride * ALIGN  # a short tile repeats its last row, and needs no mask
     slot, stack = places(SLOTS, 2, 4, LISTS), places(STACKS, 0, 4, LISTS) * PANEL
@@ -159,7 +159,7 @@ def gather_sum(
         tile = _stored(values, BITS, LOADS)
     for block in range(first_block, tl.minimum(first_block + WALKED, BLOCKS)):
         sums = filled([STACKS, PACKED, SLOTS, THREADS], 0, REAL, LISTS)
-        for panel in range(0 if PANELS == 1 else share, PANELS, 1 if PANELS == 1 else shares):
+        for panel in range(0 if PANELS == 1 else split, PANELS, 1 if PANELS == 1 else splits):
             if PANELS > 1:
                 values = _loaded(source, panel, INPUTS, PANEL, LOADS)
                 if CENTRED:
@@ -173,7 +173,7 @@ def gather_sum(
                 words += SLOTS * THREADS
                 word, ahead = ahead, tl.load(words + lane)
                 index = tl.join(stack + (word >> 3 & 0x1FFF), stack + (word >> 16 & 0x1FFF))
-                low, high = tl.split(pick(tile, index, LISTS))  # together, since Triton puts a barrier before each
+                low, high = tl.split(gather(tile, index, LISTS))  # together, since Triton puts a barrier before each
                 sums = _added(sums, low, word & -0x40000000, TYPE, BITS, LISTS)
                 sums = _added(sums, high, word << 30, TYPE, BITS, LISTS)
             if CENTRED:  # weights are ±2, and each of an output's lanes takes its part
@@ -183,7 +183,7 @@ def gather_sum(
                     sums += _for_lanes(pivot * (2 / PARTS), LISTS) * tl.load(bias + cell * BLOCK + own)
         result = exchanged(tl.sum(tl.reshape(sums, [STACKS * PACKED, PARTS, BLOCK]), 1), STORES)
         line, output = first_row + places(STACKS * PACKED, 0, 2, STORES), block * BLOCK + places(BLOCK, 1, 2, STORES)
-        target, result = y + (share * rows + line) * OUTPUTS + output, result * (filled([], scale, REAL, LISTS) * 0.5)
+        target, result = y + (split * rows + line) * OUTPUTS + output, result * (filled([], scale, REAL, LISTS) * 0.5)
         store_rounded(target, result, (line < rows) & (output < OUTPUTS))
 
 
@@ -216,7 +216,7 @@ def _sizes(matrix: Discrete, dtype: torch.dtype, device: Device) -> _Sizes:
 
 
 def cycles(matrix: Discrete, dtype: torch.dtype, device: Device) -> float:
-    """The floor of one row's work on a processor, memory apart. A block's lists are padded to the longest."""
+    """The floor of one row's work on an SM, memory apart. A block's lists are padded to the longest."""
     d, m, (panel, block, threads, slots, stacks) = matrix.inputs, matrix.outputs, _sizes(matrix, dtype, device)
     mean = matrix.nonzeros / m * min(1, panel / d)
     even = d <= panel and matrix.even_outputs
@@ -287,12 +287,12 @@ def prepare(matrix: Discrete, dtype: torch.dtype, device: Device) -> Product:
         tile_rows, walks = stacks * WORD_BYTES // dtype.itemsize, ceil_div(blocks, walked)
         return launch, lambda rows: -(-rows // tile_rows) * walks
 
-    filling = device.processors * sizes.stacks * WORD_BYTES // dtype.itemsize
+    filling = device.sms * sizes.stacks * WORD_BYTES // dtype.itemsize
 
     def product(x: Tensor) -> Tensor:
         rows = x.shape[0]
         launch, programs = variant(rows < filling)
-        shares = 1 if panels == 1 else min(panels, ceil_div(device.processors, programs(rows)))
-        return sum_shares(launch, programs, x, m, shares)
+        splits = 1 if panels == 1 else min(panels, ceil_div(device.sms, programs(rows)))
+        return sum_splits(launch, programs, x, m, splits)
 
     return product

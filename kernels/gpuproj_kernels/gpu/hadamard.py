@@ -14,16 +14,16 @@ import triton.language as tl
 from torch import Tensor
 
 from gpuproj_kernels.gpu.runtime.devices import Device
-from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_dtype, real_type, sum_shares, upload
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_dtype, real_type, sum_splits, upload
 from gpuproj_kernels.gpu.runtime.tiers import Pointer, filled, places, stated, store_rounded
 from gpuproj_kernels.gpu.transform import passes
 from gpuproj_kernels.gpu.transform.schedule import LANE_BITS, Schedule, log2
-from gpuproj_kernels.gpu.transform.steps import picked, take_steps
+from gpuproj_kernels.gpu.transform.steps import gathered, take_steps
 from gpuproj_kernels.structures import FLIP, TRANSFORM, Hadamard, Product, ceil_div, next_power_of_two
 
 SIGN_BITS = tl.constexpr(16)  # panels whose signs share a word with an output's position
-WIDEST_PANEL_BYTES = 32 << 10  # two programs then fit a processor, with the next panel in their registers
-SHORTEST_SHARE = 4  # panels: fewer would cost more in adding the shares than they gain in programs
+WIDEST_PANEL_BYTES = 32 << 10  # two programs then fit an SM, with the next panel in their registers
+SHORTEST_SPLIT = 4  # panels: fewer would cost more in adding the splits than they gain in programs
 MOST_LEVELS = 8  # inputs of the transpose that may fall on one position: more cost as much as a second pass
 
 
@@ -33,8 +33,8 @@ def hadamard_panels(
     y: Pointer,
     rows: tl.int64,
     stride: tl.int64,
-    shares: tl.int32,
-    marks: Pointer,
+    splits: tl.int32,
+    masks: Pointer,
     kept: Pointer,
     scale: tl.float64,
     INPUTS: tl.constexpr,
@@ -43,35 +43,35 @@ def hadamard_panels(
     RADIX: tl.constexpr,
     KEPT: tl.constexpr,
     STEPS: tl.constexpr,
-    MARK_COUNT: tl.constexpr,
-    VIEWS: tl.constexpr,
-    HEAD_VIEW: tl.constexpr,
-    MARKS: tl.constexpr,
-    PICKS: tl.constexpr,
+    MASK_COUNT: tl.constexpr,
+    LAYOUTS: tl.constexpr,
+    HEAD_LAYOUT: tl.constexpr,
+    MASKS: tl.constexpr,
+    GATHERED: tl.constexpr,
     REAL: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
     """``kept`` is ``(panels / 16, ROWS, KEPT)``: a position in the low half, and the signs from the top bit down."""
     PANELS: tl.constexpr = (INPUTS + RADIX - 1) // RADIX
-    share, first_row = tl.program_id(0) % shares, (tl.program_id(0) // shares).to(tl.int64) * ROWS
-    row, column = first_row + places(ROWS, 0, 2, stated(VIEWS[0].layout)), places(RADIX, 1, 2, stated(VIEWS[0].layout))
+    split, first_row = tl.program_id(0) % splits, (tl.program_id(0) // splits).to(tl.int64) * ROWS
+    row, column = first_row + places(ROWS, 0, 2, stated(LAYOUTS[0].head)), places(RADIX, 1, 2, stated(LAYOUTS[0].head))
     source = x + row * stride * ALIGN + column
-    which, output = places(ROWS, 0, 2, PICKS), places(KEPT, 1, 2, PICKS)
-    sums = filled([ROWS, KEPT], 0, REAL, PICKS)
-    ahead = tl.load(source + share * RADIX, (row < rows) & (share * RADIX + column < INPUTS), 0.0)
-    for panel in range(share, PANELS, shares):
-        values, start = ahead.to(REAL), (panel + shares).to(tl.int64) * RADIX
+    which, output = places(ROWS, 0, 2, GATHERED), places(KEPT, 1, 2, GATHERED)
+    sums = filled([ROWS, KEPT], 0, REAL, GATHERED)
+    ahead = tl.load(source + split * RADIX, (row < rows) & (split * RADIX + column < INPUTS), 0.0)
+    for panel in range(split, PANELS, splits):
+        values, start = ahead.to(REAL), (panel + splits).to(tl.int64) * RADIX
         ahead = tl.load(source + start, (row < rows) & (start + column < INPUTS), 0.0)
-        values, _ = take_steps(values, values, marks, panel * MARK_COUNT, STEPS, VIEWS, MARKS)
+        values, _ = take_steps(values, values, masks, panel * MASK_COUNT, STEPS, LAYOUTS, MASKS)
         entry = tl.load(kept + (panel // SIGN_BITS.value * ROWS + which) * KEPT + output)
-        terms = picked(values, entry & 0xFFFF, VIEWS[HEAD_VIEW], PICKS)
+        terms = gathered(values, entry & 0xFFFF, LAYOUTS[HEAD_LAYOUT], GATHERED)
         sums += tl.where(entry << panel % SIGN_BITS.value < 0, -terms, terms)
-    target = y + (share * rows + first_row + which) * OUTPUTS + output
-    store_rounded(target, sums * filled([], scale, REAL, PICKS), (first_row + which < rows) & (output < OUTPUTS))
+    target = y + (split * rows + first_row + which) * OUTPUTS + output
+    store_rounded(target, sums * filled([], scale, REAL, GATHERED), (first_row + which < rows) & (output < OUTPUTS))
 
 
 def _cycles(matrix: Hadamard, panel: int, dtype: torch.dtype, device: Device) -> float:
-    """The floor of one row's work. A pick meets about three conflicts on banks."""
+    """The floor of one row's work. A gather meets about three conflicts on banks."""
     stages, kept = log2(panel), next_power_of_two(matrix.height)
     shared = panel * (8 * ((stages - 1) // LANE_BITS) + 4 + dtype.itemsize) + 10 * matrix.height + 8 * kept
     work = device.cycles(dtype, shared=shared, additions=panel * stages + kept, others=6 * (panel + kept))
@@ -103,7 +103,7 @@ def _by_panels(matrix: Hadamard, kept: np.ndarray, panel: int, dtype: torch.dtyp
     signs = _panel_signs(kept, panel, ceil_div(panels, 16) * 16).reshape(-1, 16, m)
     words = sum(signs[:, bit].astype(np.uint32) << 31 - bit for bit in range(16))
     table = np.zeros((len(signs), tile.rows, count), np.uint32)
-    positions = tile.positions(tile.for_picks(schedule.head)).reshape(tile.rows, panel)
+    positions = tile.positions(tile.for_gather(schedule.head)).reshape(tile.rows, panel)
     table[..., :m] = positions[:, kept % panel] | np.expand_dims(words, 1)
     launch = Launch(
         hadamard_panels,
@@ -117,17 +117,15 @@ def _by_panels(matrix: Hadamard, kept: np.ndarray, panel: int, dtype: torch.dtyp
         INPUTS=d,
         OUTPUTS=m,
         KEPT=count,
-        PICKS=tile.outputs_layout(count, dtype.itemsize),
+        GATHERED=tile.outputs_layout(count, dtype.itemsize),
         REAL=real_type(dtype),
     )
-    most_shares = max(1, panels // SHORTEST_SHARE)
+    most_splits = max(1, panels // SHORTEST_SPLIT)
 
     def programs(rows: int) -> int:
         return -(-rows // tile.rows)
 
-    return lambda x: sum_shares(
-        launch, programs, x, m, min(most_shares, ceil_div(device.processors, programs(x.shape[0])))
-    )
+    return lambda x: sum_splits(launch, programs, x, m, min(most_splits, ceil_div(device.sms, programs(x.shape[0]))))
 
 
 def _transposed_by_panels(
@@ -158,7 +156,7 @@ def _transposed_by_panels(
 
 def prepare(matrix: Hadamard, dtype: torch.dtype, device: Device) -> Product:
     size, kept = matrix.size, passes.kept_rows(matrix, matrix.size)
-    held = 2 if kept is not None else 1  # slots and picks need registers too
+    held = 2 if kept is not None else 1  # slots and gather need registers too
     largest = passes.largest_tile(dtype, device, held)
     if kept is not None and matrix.transposed:
         if size > largest and (product := _transposed_by_panels(matrix, kept, largest, dtype, device)):

@@ -1,11 +1,11 @@
-"""``y = scale * (x @ W.T - fine_shift * x.sum(1, keepdim=True))`` on the matrix units, for ``bits`` and ``derived``.
+"""``y = scale * (x @ W.T - fine_shift * x.sum(1, keepdim=True))`` on the tensor cores, for ``bits`` and ``derived``.
 
-A program owns ROWS × BLOCK outputs over its share of the inputs, 32 at a step. In Gluon each warp loads x straight
-into the registers that the matrix unit reads, one step ahead, so the loop has no shared memory and no barrier.
+A program owns ROWS × BLOCK outputs over its split of the inputs, 32 at a step. In Gluon each warp loads x straight
+into the registers that the tensor core reads, one step ahead, so the loop has no shared memory and no barrier.
 An fp32 value is the exact sum of three bf16 values, so three products keep full accuracy.
 
 Bytes: y once, and x once for each BLOCK of outputs. Programs that share rows are adjacent, so rereads hit L2.
-Bound by the matrix units, or for about 200 outputs or fewer by memory.
+Bound by the tensor cores, or for about 200 outputs or fewer by memory.
 """
 
 import functools
@@ -19,7 +19,7 @@ import triton.language as tl
 from torch import Tensor
 
 from gpuproj_kernels.gpu.runtime.devices import INTERPRETED, Device
-from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_type, sum_shares
+from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, real_type, sum_splits
 from gpuproj_kernels.gpu.runtime.tiers import (
     Pointer,
     Size,
@@ -36,9 +36,9 @@ from gpuproj_kernels.gpu.runtime.tiers import (
 from gpuproj_kernels.structures import Matrix, Product, ceil_div, next_power_of_two
 
 WORD = tl.constexpr(32)
-FEW_ROWS = 16  # the smallest tile of a matrix unit, for batches that would not fill the card with a larger one
+FEW_ROWS = 16  # the smallest tile of a tensor core, for batches that would not fill the card with a larger one
 LONGEST_SPAN = 1 << 16  # bounds the rounding error of one fp32 sum
-SHORTEST_SPAN = 1 << 12  # shorter spans would cost more in shares than they gain in programs
+SHORTEST_SPAN = 1 << 12  # shorter spans would cost more in splits than they gain in programs
 WARP_GROUPS = ("sm_90", "sm_100", "sm_103")  # only plain Triton's ``tl.dot`` reaches these cards' larger instructions
 
 
@@ -50,7 +50,7 @@ def _leading_bits(values: Tile) -> Tile:
 
 @triton.jit
 def _from_bits(bits: Tile, OPERAND: tl.constexpr) -> Tile:
-    """The low 16 bits as a half value. Wider operands, for which there is no matrix unit, take them as bf16."""
+    """The low 16 bits as a half value. Wider operands, for which there is no tensor core, take them as bf16."""
     if OPERAND.primitive_bitwidth == 16:
         values = bits.to(tl.uint16).to(OPERAND, bitcast=True)
     else:
@@ -85,7 +85,7 @@ def matmul(
     y: Pointer,
     rows: tl.int64,
     stride: tl.int64,
-    shares: tl.int32,
+    splits: tl.int32,
     table: Pointer,
     scale: tl.float64,
     fine_shift: tl.float64,
@@ -109,16 +109,16 @@ def matmul(
     """``table`` is ``(steps, PLANES, PADDED)`` words, or without CODES ``(steps, PLANES, PADDED, 32)`` half values."""
     BLOCKS: tl.constexpr = (OUTPUTS + BLOCK - 1) // BLOCK
     STEPS: tl.constexpr = (INPUTS + WORD - 1) // WORD
-    first_output, share = tl.program_id(0) % BLOCKS * BLOCK, tl.program_id(0) // BLOCKS % shares
-    first_row, span = (tl.program_id(0) // BLOCKS // shares).to(tl.int64) * ROWS, (STEPS + shares - 1) // shares
+    first_output, split = tl.program_id(0) % BLOCKS * BLOCK, tl.program_id(0) // BLOCKS % splits
+    first_row, span = (tl.program_id(0) // BLOCKS // splits).to(tl.int64) * ROWS, (STEPS + splits - 1) // splits
     row, output = first_row + places(ROWS, 0, 2, LEFT), first_output + line(BLOCK, 1, 2, RIGHT)
     source = x + tl.minimum(row, rows - 1) * stride * ALIGN  # a short tile repeats its last row, and needs no mask
     sums = filled([ROWS, BLOCK], 0, REAL, SUMS)
     total = tl.sum(tl.reshape(filled([ROWS, WORD], 0, REAL, LEFT), [ROWS, 4, 8]), 2)
     lost = total
     if LEFT is not None and CODES is not None:
-        ahead = _loaded(source, tl.minimum(share * span, STEPS - 1), INPUTS, LEFT)
-    for step in range(share * span, tl.minimum((share + 1) * span, STEPS)):
+        ahead = _loaded(source, tl.minimum(split * span, STEPS - 1), INPUTS, LEFT)
+    for step in range(split * span, tl.minimum((split + 1) * span, STEPS)):
         if LEFT is None or CODES is None:  # Triton loads ahead by itself, and two terms leave no registers for it
             values = _loaded(source, step, INPUTS, LEFT)
         else:
@@ -144,7 +144,7 @@ def matmul(
                 _from_bits((rest - _leading_bits(rest)).to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS
             )
             part = dot(_from_bits(rest.to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS)
-            # Matrix units truncate as they accumulate, so the running sum is kept outside them.
+            # Tensor cores truncate as they accumulate, so the running sum is kept outside them.
             sums += dot(_from_bits(values.to(tl.uint32, bitcast=True) >> 16, OPERAND), weights, part, SUMS)
         else:
             sums = dot(values.to(OPERAND), weights, sums, SUMS)
@@ -152,7 +152,7 @@ def matmul(
         sums -= exchanged(tl.sum(total, 1)[:, None], SUMS) * filled([], fine_shift, REAL, SUMS)
     result = exchanged(rounded(sums * filled([], scale, REAL, SUMS), y.dtype.element_ty), STORES)
     row, output = first_row + places(ROWS, 0, 2, STORES), first_output + places(BLOCK, 1, 2, STORES)
-    tl.store(y + (share * rows + row) * OUTPUTS + output, result, (row < rows) & (output < OUTPUTS))
+    tl.store(y + (split * rows + row) * OUTPUTS + output, result, (row < rows) & (output < OUTPUTS))
 
 
 def operand_type(dtype: torch.dtype, device: Device) -> Any:
@@ -201,7 +201,7 @@ def bind(
     block, explicit = block_of(m, dtype, device), device.explicit(dtype) and device.name not in WARP_GROUPS
     most_rows = 32 if explicit and dtype == torch.float32 else _largest_tile(dtype, device, not centred)[0]
     one_term = codes is None and table.shape[1] == 1
-    blocks, fewest_shares = ceil_div(m, block), ceil_div(d, LONGEST_SPAN)
+    blocks, fewest_splits = ceil_div(m, block), ceil_div(d, LONGEST_SPAN)
 
     @functools.cache
     def variant(tile_rows: int) -> tuple[Launch, Callable[[int], int]]:
@@ -234,12 +234,12 @@ def bind(
 
     def product(x: Tensor) -> Tensor:
         rows, tile_rows = x.shape[0], FEW_ROWS
-        if 2 * rows * blocks >= most_rows * device.processors:
+        if 2 * rows * blocks >= most_rows * device.sms:
             # Accesses that cannot be vectorised need a register for each address, so they get fewer rows.
             aligned = not (x.data_ptr() | (x.stride(0) | d | m * (not (explicit and one_term))) * dtype.itemsize) % 16
             tile_rows = most_rows if aligned else min(most_rows, 32)
         launch, programs = variant(tile_rows)
-        shares = max(fewest_shares, min(device.processors // programs(rows), d // SHORTEST_SPAN))
-        return sum_shares(launch, programs, x, m, shares)
+        splits = max(fewest_splits, min(device.sms // programs(rows), d // SHORTEST_SPAN))
+        return sum_splits(launch, programs, x, m, splits)
 
     return product

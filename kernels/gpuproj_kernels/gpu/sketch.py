@@ -24,7 +24,7 @@ from gpuproj_kernels.structures import Piece, Sketch, ceil_div, next_power_of_tw
 GROUP, GOLDEN, MIX0, MIX1 = map(tl.constexpr, (definition.GROUP, definition.GOLDEN, *definition.MIX))
 CHUNKS = tl.constexpr(4)  # loaded together, so that a thread has 32 loads in flight
 WIDEST_BLOCK = 256
-PROGRAMS_PER_PROCESSOR, RESIDENT = 24, 12  # two waves, each enough to hide the latency of memory
+PROGRAMS_PER_SM, RESIDENT = 24, 12  # two waves, each enough to hide the latency of memory
 
 
 @triton.jit
@@ -153,7 +153,7 @@ def add_sketch(sketch: Sketch, x: Tensor, position: int, total: Tensor) -> None:
     device, (rows, count) = describe(x.device), x.shape
     launch, programs = _launch(sketch.outputs, sketch.bands, x.dtype, device, x.device, False)
     groups = ceil_div(count, ceil_div(sketch.outputs, sketch.bands) * GROUP.value)
-    segments = min(ceil_div(PROGRAMS_PER_PROCESSOR * device.processors, rows * programs), groups)
+    segments = min(ceil_div(PROGRAMS_PER_SM * device.sms, rows * programs), groups)
     partials = total.new_empty(segments, rows, sketch.outputs)
     launch(rows * programs * segments, x, partials, position, count, segments, sketch.signed_key, None)
     total += partials.sum(0) if segments > 1 else partials[0]
@@ -165,7 +165,7 @@ def add_sketches(pieces: list[Piece], total: Tensor) -> None:
     device, rows = describe(x.device), len(x)
     table = table.pin_memory().to(x.device, non_blocking=True) if x.is_cuda else table
     launch, programs = _launch(sketch.outputs, sketch.bands, x.dtype, device, x.device, True)
-    segments = min(ceil_div(PROGRAMS_PER_PROCESSOR * device.processors, rows * programs), len(pieces))
+    segments = min(ceil_div(PROGRAMS_PER_SM * device.sms, rows * programs), len(pieces))
     partials = total.new_empty(segments, rows, sketch.outputs)
     launch(rows * programs * segments, x, partials, 0, len(pieces), segments, 0, table)
     total += partials.sum(0)

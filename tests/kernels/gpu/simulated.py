@@ -125,7 +125,7 @@ def _powers(x, y, repeats):
     tl.store(y + square, total)
 
 
-def matrix_unit(dtype, repeats):
+def tensor_core(dtype, repeats):
     x, y = torch.randint(-8, 8, (32, 32)).to(dtype), torch.empty(32, 32)
     with card.plugged_in() as launches:
         _powers[(1,)](x, y, repeats, num_warps=1)

@@ -26,7 +26,7 @@ from gpuproj_kernels.gpu.transform import passes  # noqa: E402
 pytestmark = needs_interpreter
 
 A100 = ARCHITECTURES["sm_80"]
-GLUON_ONLY = re.compile(r"(LAYOUT|LISTS|LEFT|MARKS) is|EXCHANGE_|OPERAND.primitive|PRODUCT|SCALE_TAIL")
+GLUON_ONLY = re.compile(r"(LAYOUT|LISTS|LEFT|MASKS|GATHERED) is|EXCHANGE_|OPERAND.primitive|PRODUCT|SCALE_TAIL|ragged")
 GLUON_FUNCTIONS = ("front", "with_front", "tensor_core_pass")
 TINY = replace(A100, shared_bytes=1024)  # so that short rows need several panels and passes
 
@@ -111,7 +111,7 @@ def watch(monkeypatch):
 def test_one_launch_moves_input_and_output_once(watch, method, d, m, params, kernel, adjoint):
     rows = 64 if kernel == "matmul" else 4  # whole tiles, since a short one repeats its last row
     layer, x = gpuproj.make(method, d, m, seed=0, **params), torch.randn(rows, m if adjoint else d)
-    with watch(replace(A100, processors=1), "gather" if kernel == "gather_sum" else "auto") as launches:
+    with watch(replace(A100, sms=1), "gather" if kernel == "gather_sum" else "auto") as launches:
         y = layer.adjoint(x) if adjoint else layer(x)
     (launch,) = launches
     assert launch.kernel == kernel
@@ -221,7 +221,7 @@ def test_long_rows_take_the_fewest_passes(watch, monkeypatch):
 
 def test_long_sums_are_shared_among_programs(watch, monkeypatch):
     monkeypatch.setattr(matmul, "SHORTEST_SPAN", 64)
-    monkeypatch.setattr(gather_direct, "SHARE", 8)
+    monkeypatch.setattr(gather_direct, "SPLIT", 8)
     for kernel, variant in (("bits", "bernoulli-skewed"), ("gather_direct", "achlioptas")):
         with watch(kernel=kernel) as launches:
             assert_projects(build(variant, 300, 20), torch.rand(2, 300))

@@ -10,7 +10,7 @@ from tests.kernels.gpu.simulated import needs_gluon
 from tests.support import exhaustive, in_turn, sweep
 
 DTYPES = [torch.float32, torch.float16, torch.bfloat16]
-FULL, SMALL = {"processors": 1}, {"shared_bytes": 8 << 10}  # a few rows then fill the card; short rows need passes
+FULL, SMALL = {"sms": 1}, {"shared_bytes": 8 << 10}  # a few rows then fill the card; short rows need passes
 CASES = [
     ({}, "gather", "ksparse", 3, 300, 50, "gather_sum"),
     ({}, "gather_direct", "sparse_jl", 5, 70, 33, "gather_direct"),
@@ -70,7 +70,7 @@ def test_gpusim_counts_known_bank_conflicts(compiler):
 
 @pytest.mark.parametrize("dtype", DTYPES[1:], ids=str)
 def test_gpusim_multiplies_and_counts_trips(compiler, dtype):
-    assert compiler(simulated.matrix_unit, dtype, 8) == (8 * 32**3, 8 * 32**3 / (16 * 8 * 16))
+    assert compiler(simulated.tensor_core, dtype, 8) == (8 * 32**3, 8 * 32**3 / (16 * 8 * 16))
 
 
 def test_gpusim_notices_a_read_past_the_end(compiler):

@@ -81,7 +81,7 @@ def rotate_and_encode(
     stride: tl.int64,
     centre: Pointer,
     checks: Pointer,
-    marks: Pointer,
+    masks: Pointer,
     kept: Pointer,
     table: Pointer,
     INPUTS: tl.constexpr,
@@ -96,17 +96,17 @@ def rotate_and_encode(
     PRODUCTS: tl.constexpr,
     GAIN: tl.constexpr,
     SCALE: tl.constexpr,
-    VIEWS: tl.constexpr,
-    HEAD_VIEW: tl.constexpr,
-    TAIL_VIEW: tl.constexpr,
-    MARKS: tl.constexpr,
-    PICKS: tl.constexpr,
+    LAYOUTS: tl.constexpr,
+    HEAD_LAYOUT: tl.constexpr,
+    TAIL_LAYOUT: tl.constexpr,
+    MASKS: tl.constexpr,
+    GATHERED: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
     """PRODUCTS is the width of the tail's tile if the steps use tensor cores, and otherwise 0."""
     TAIL: tl.constexpr = INPUTS > RADIX
-    row = tl.program_id(0).to(tl.int64) * ROWS + places(ROWS, 0, 2, stated(VIEWS[0].layout))
-    column = places(RADIX, 1, 2, stated(VIEWS[0].layout))
+    row = tl.program_id(0).to(tl.int64) * ROWS + places(ROWS, 0, 2, stated(LAYOUTS[0].head))
+    column = places(RADIX, 1, 2, stated(LAYOUTS[0].head))
     source = x + tl.minimum(row, rows - 1) * stride * ALIGN + column
     head = tl.load(source).to(tl.float32)
     tail = tl.load(source + RADIX, column + RADIX < INPUTS, 0.0).to(tl.float32) if TAIL else head
@@ -117,17 +117,17 @@ def rotate_and_encode(
     head -= tl.load(centre + column)
     tail -= tl.load(centre + RADIX + column, column + RADIX < INPUTS, 0.0)
     if PRODUCTS:
-        head, short, size = shrunk(head, front(tail, PRODUCTS, VIEWS[0].tail_layout))
-        head, short = take_steps(head, short, marks + MATRIX_WORDS, 0, STEPS, VIEWS, MARKS)
-        zeros = filled([ROWS, RADIX], 0, tl.float32, VIEWS[TAIL_VIEW].layout)
+        head, short, size = shrunk(head, front(tail, PRODUCTS, LAYOUTS[0].tail))
+        head, short = take_steps(head, short, masks + MATRIX_WORDS, 0, STEPS, LAYOUTS, MASKS)
+        zeros = filled([ROWS, RADIX], 0, tl.float32, LAYOUTS[TAIL_LAYOUT].head)
         head, tail = head * GAIN * size, with_front(zeros, short * GAIN * exchanged(size, short.type.layout))
     else:
-        head, tail = take_steps(head, tail, marks, 0, STEPS, VIEWS, MARKS)
+        head, tail = take_steps(head, tail, masks, 0, STEPS, LAYOUTS, MASKS)
     if kept is None:
-        _store_records(y, checks, rows, head, tail, table, WIDTH, BITS, SIGN, stated(VIEWS[HEAD_VIEW].layout))
+        _store_records(y, checks, rows, head, tail, table, WIDTH, BITS, SIGN, stated(LAYOUTS[HEAD_LAYOUT].head))
     else:
-        z = kept_values(head, tail, kept, KEPT, TAIL, VIEWS[HEAD_VIEW], VIEWS[TAIL_VIEW], PICKS) * SCALE
-        _store_records(y, checks, rows, z, z, table, WIDTH, BITS, SIGN, PICKS)
+        z = kept_values(head, tail, kept, KEPT, TAIL, LAYOUTS[HEAD_LAYOUT], LAYOUTS[TAIL_LAYOUT], GATHERED) * SCALE
+        _store_records(y, checks, rows, z, z, table, WIDTH, BITS, SIGN, GATHERED)
 
 
 def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -> Encoder | None:
@@ -139,7 +139,7 @@ def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -
     if (kept is not None and m > matrix.head) or len(rotation.tilings(matrix, dtype, device)) > 1 or d > WIDEST_FUSED:
         return None
     negative, pairs = passes.negative_signs(matrix, matrix.head), d - matrix.head
-    given: dict[str, Any] = {"kept": None, "KEPT": 1, "PICKS": None, "PRODUCTS": 0, "GAIN": 1.0}
+    given: dict[str, Any] = {"kept": None, "KEPT": 1, "GATHERED": None, "PRODUCTS": 0, "GAIN": 1.0}
     if tensor_cores.serves(matrix, dtype, device) and matrix.head >= NARROWEST_ON_TENSOR_CORES:
         # With one term, more values would fall on the other side of a threshold than on other backends.
         products = TensorSchedule(matrix.steps, negative, pairs, terms=2, exact=False)
@@ -152,9 +152,9 @@ def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -
     if kept is None:
         schedule.end_in_a_store(d > matrix.head)
     else:
-        given |= schedule.picks(kept, max(8, next_power_of_two(m)), torch.float32.itemsize, place)
-    given |= {name: value for name, value in schedule.arguments(place).items() if name != "MARK_COUNT"}
-    given |= {"TAIL_VIEW": schedule.tail, "INPUTS": d, "NORMALIZE": normalize}
+        given |= schedule.gather(kept, max(8, next_power_of_two(m)), torch.float32.itemsize, place)
+    given |= {name: value for name, value in schedule.arguments(place).items() if name != "MASK_COUNT"}
+    given |= {"TAIL_LAYOUT": schedule.tail, "INPUTS": d, "NORMALIZE": normalize}
     given |= {"SCALE": float(matrix.scale)}
     launch = Launch(rotate_and_encode, device, tile.explicit, tile.threads, **given, **code_arguments(book, m, place))
 

@@ -15,22 +15,22 @@ from torch import Tensor
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 TRITON = tuple(map(int, triton.__version__.split(".")[:2]))
 GLUON_VERSIONS = ((3, 8), (3, 9))  # Gluon is experimental, so only versions whose code was run in the simulator
-SHARED_BYTES_PER_CYCLE, INTEGER_LANES, ISSUE_LANES = 128, 64, 128  # of one processor, on every card since the A100
+SHARED_BYTES_PER_CYCLE, INTEGER_LANES, ISSUE_LANES = 128, 64, 128  # of one SM, on every card since the A100
 GEFORCE_MACS = 256  # with fp32 sums their tensor cores run at half the rate of an A10's or an L4's
 
 
 @dataclass(frozen=True)
 class Device:
-    """The rates are peaks of one processor in one cycle."""
+    """The rates are peaks of one SM in one cycle."""
 
     name: str
     shared_bytes: int
     """The most shared memory that one program may use."""
-    processors: int
+    sms: int
     hertz: float
     memory_bytes: float
     macs: int
-    """Multiplications of half values by ``tl.dot`` on matrix units, or 0 if it uses none."""
+    """Multiplications of half values by ``tl.dot`` on tensor cores, or 0 if it uses none."""
     fp32_lanes: int
     fp64_lanes: int
     warp_size: int = 32
@@ -52,7 +52,7 @@ class Device:
 
     @property
     def bytes_per_second(self) -> float:
-        return self.memory_bytes * self.processors * self.hertz
+        return self.memory_bytes * self.sms * self.hertz
 
     def explicit(self, dtype: torch.dtype) -> bool:
         """Whether to use Gluon. Its layouts give a thread 32 or more values, which is too many in fp64."""
@@ -117,4 +117,4 @@ def _query(device: torch.device) -> Device:
         name, kin = f"sm_{card.major}{card.minor}", "sm_86" if card.major >= 8 else "sm_75"
     like = ARCHITECTURES.get(name, ARCHITECTURES[kin])
     macs = min(like.macs, GEFORCE_MACS) if "GeForce" in card.name else like.macs
-    return replace(like, name=name, shared_bytes=shared, processors=card.multi_processor_count, macs=macs)
+    return replace(like, name=name, shared_bytes=shared, sms=card.multi_processor_count, macs=macs)

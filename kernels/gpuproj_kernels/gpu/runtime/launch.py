@@ -22,7 +22,7 @@ from torch import Tensor
 from gpuproj_kernels.gpu.runtime.devices import INTERPRETED, TRITON, Device
 from gpuproj_kernels.structures import Product
 
-REGISTERS = 1 << 16  # of one processor, on every NVIDIA card
+REGISTERS = 1 << 16  # of one SM, on every NVIDIA card
 MAX_GRID = 2**31 - 1
 TEMPORARY_BYTES = 256 << 20  # launchers that need an intermediate take few enough rows at a time to stay below this
 LEAST_SHARED_BYTES = 8 << 10
@@ -47,7 +47,7 @@ class Kernel:
 class Launch:
     """``launch(programs, x, y, *sizes)`` starts a kernel on x's device and that device's current stream.
 
-    Registers are limited so that ``resident`` programs fit a processor. Without a stated limit, NVIDIA's assembler
+    Registers are limited so that ``resident`` programs fit an SM. Without a stated limit, NVIDIA's assembler
     sometimes spills a few to gain occupancy. After the first launch of each variant, Triton's binding of arguments
     is skipped, since it takes longer than a usual batch does on the card.
     """
@@ -149,18 +149,18 @@ def rows_at_a_time(row_bytes: int) -> int:
     return max(1, TEMPORARY_BYTES // row_bytes)
 
 
-def sum_shares(launch: Launch, programs: Callable[[int], int], x: Tensor, outputs: int, shares: int) -> Tensor:
-    """Start ``programs(rows)`` programs for each share. Their ``y[share, row, output]`` are added in a fixed order."""
+def sum_splits(launch: Launch, programs: Callable[[int], int], x: Tensor, outputs: int, splits: int) -> Tensor:
+    """Split-K: ``programs(rows)`` programs for each split, whose ``y[split, row, output]`` are added in order."""
     rows = x.shape[0]
     y = x.new_empty(rows, outputs)
-    if shares == 1:
+    if splits == 1:
         launch(programs(rows), x, y, 1)
         return y
     real = real_dtype(x.dtype)
-    step = rows_at_a_time(shares * outputs * real.itemsize)
+    step = rows_at_a_time(splits * outputs * real.itemsize)
     for source, target in ((x, y),) if rows <= step else zip(x.split(step), y.split(step), strict=True):
-        partial = x.new_empty((shares, len(source), outputs), dtype=real)
-        launch(programs(len(source)) * shares, source, partial, shares)
+        partial = x.new_empty((splits, len(source), outputs), dtype=real)
+        launch(programs(len(source)) * splits, source, partial, splits)
         if real == y.dtype:
             torch.sum(partial, 0, out=target)
         else:

@@ -25,20 +25,20 @@ _mma = getattr(ampere, "mma_v2", tl.dot)  # Triton 3.5 lacks it, and looks up ev
 _TRUNCATES_BF16 = tl.constexpr(INTERPRETED)
 
 
-def layout(kind: str, *arguments: Any) -> str:
+def layout_text(kind: str, *arguments: Any) -> str:
     """The text for ``gl.<kind>(*arguments)``. An argument may be such a text itself."""
     return json.dumps([kind, *arguments])
 
 
 def blocked(per_thread: list[int], lanes: list[int], warps: list[int], order: list[int]) -> str:
     """Gluon's layout of blocks, with ``order`` listing the axes from the fastest."""
-    return layout("BlockedLayout", per_thread, lanes, warps, order)
+    return layout_text("BlockedLayout", per_thread, lanes, warps, order)
 
 
 def mma_layouts(down: int, across: int, k_width: int) -> tuple[str, str, str]:
     """The left operand, right operand and sums of a tensor-core product by ``down × across`` warps."""
-    sums = layout("NVMMADistributedLayout", [2, 0], [down, across], [16, 8])
-    return layout("DotOperandLayout", 0, sums, k_width), layout("DotOperandLayout", 1, sums, k_width), sums
+    sums = layout_text("NVMMADistributedLayout", [2, 0], [down, across], [16, 8])
+    return layout_text("DotOperandLayout", 0, sums, k_width), layout_text("DotOperandLayout", 1, sums, k_width), sums
 
 
 @triton.constexpr_function
@@ -117,7 +117,7 @@ def dot(a: Tile, b: Tile, sums: Tile, LAYOUT: tl.constexpr) -> Tile:
 
 @triton.jit
 def shared(values: Tile, LAYOUT: tl.constexpr) -> Tile:
-    """A flat tile to ``pick`` from. Gluon stores it once; Triton stores it again for every pick."""
+    """A flat tile to ``gather`` from. Gluon stores it once; Triton stores it again for every gather."""
     tile = tl.reshape(values, [values.numel])
     if LAYOUT is not None:
         tile = gl.allocate_shared_memory(values.dtype, [values.numel], gl.SwizzledSharedLayout(1, 1, 1, [0]), tile)
@@ -125,7 +125,7 @@ def shared(values: Tile, LAYOUT: tl.constexpr) -> Tile:
 
 
 @triton.jit
-def pick(tile: Tile, index: Tile, LAYOUT: tl.constexpr) -> Tile:
+def gather(tile: Tile, index: Tile, LAYOUT: tl.constexpr) -> Tile:
     """``tile[index]``. At a higher rank than one, ``tl.gather`` becomes thousands of shuffles."""
     flat = tl.reshape(index, [index.numel])
     if LAYOUT is None:

@@ -35,7 +35,7 @@ from gpuproj_kernels.structures import (
 )
 
 MAX_THREADS = 512
-LARGEST_TILE_BYTES = 128 << 10  # half of a processor's registers
+LARGEST_TILE_BYTES = 128 << 10  # half of an SM's registers
 PASS_TILE_BYTES = 32 << 10  # of a row that takes several passes: this leaves room for other programs
 RUN_BYTES = 64  # a later pass reads and writes runs at least this long: two whole memory sectors
 HELD = 32  # values of a thread in Gluon: one exchange then serves five stages
@@ -105,7 +105,7 @@ def butterfly_pass(
     y: Pointer,
     rows: tl.int64,
     stride: tl.int64,
-    marks: Pointer,
+    masks: Pointer,
     input_slots: Pointer,
     output_slots: Pointer,
     kept: Pointer,
@@ -121,31 +121,31 @@ def butterfly_pass(
     DONE: tl.constexpr,
     KEPT: tl.constexpr,
     STEPS: tl.constexpr,
-    MARK_COUNT: tl.constexpr,
-    VIEWS: tl.constexpr,
-    HEAD_VIEW: tl.constexpr,
-    TAIL_VIEW: tl.constexpr,
-    MARKS: tl.constexpr,
-    PICKS: tl.constexpr,
+    MASK_COUNT: tl.constexpr,
+    LAYOUTS: tl.constexpr,
+    HEAD_LAYOUT: tl.constexpr,
+    TAIL_LAYOUT: tl.constexpr,
+    MASKS: tl.constexpr,
+    GATHERED: tl.constexpr,
     REAL: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
-    row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[0].layout))
+    row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(LAYOUTS[0].head))
     source = x + row * stride * ALIGN
     head = _load(source, row < rows, column, input_slots, LEVELS, INPUT_LIMIT, REAL)
     tail = head
     if TAIL_START:
         tail = _load(source, row < rows, TAIL_START + column, input_slots, LEVELS, INPUT_LIMIT, REAL)
-    head, tail = take_steps(head, tail, marks, tl.program_id(0) % PIECES * MARK_COUNT, STEPS, VIEWS, MARKS)
-    factor = filled([], scale, REAL, MARKS)
+    head, tail = take_steps(head, tail, masks, tl.program_id(0) % PIECES * MASK_COUNT, STEPS, LAYOUTS, MASKS)
+    factor = filled([], scale, REAL, MASKS)
     if kept is None:
-        row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(VIEWS[HEAD_VIEW].layout))
+        row, column = _locate(ROWS, RADIX, DONE, PIECES, stated(LAYOUTS[HEAD_LAYOUT].head))
         _store(y + row * OUTPUTS, head * factor, row < rows, column, output_slots, OUTPUT_LIMIT)
         if TAIL_START:
             _store(y + row * OUTPUTS, tail * factor, row < rows, TAIL_START + column, output_slots, OUTPUT_LIMIT)
     else:
-        row, column = _locate(ROWS, KEPT, 1, 1, PICKS)
-        values = kept_values(head, tail, kept, KEPT, TAIL_START, VIEWS[HEAD_VIEW], VIEWS[TAIL_VIEW], PICKS)
+        row, column = _locate(ROWS, KEPT, 1, 1, GATHERED)
+        values = kept_values(head, tail, kept, KEPT, TAIL_START, LAYOUTS[HEAD_LAYOUT], LAYOUTS[TAIL_LAYOUT], GATHERED)
         store_rounded(y + row * OUTPUTS + column, values * factor, (row < rows) & (column < OUTPUTS))
 
 
@@ -205,9 +205,9 @@ def negative_signs(matrix: Hadamard | Rotation, size: int) -> np.ndarray:
 
 def bind(schedule: Schedule, dtype: torch.dtype, device: Device, place: torch.device, **given: Any) -> Launch:
     tile = schedule.tiling
-    absent = dict.fromkeys(["input_slots", "output_slots", "kept", "PICKS"])
+    absent = dict.fromkeys(["input_slots", "output_slots", "kept", "GATHERED"])
     defaults = absent | {"scale": 1.0, "LEVELS": 1, "KEPT": 1, "TAIL_START": 0, "DONE": tile.done}
-    arguments = defaults | schedule.arguments(place) | {"TAIL_VIEW": schedule.tail, "REAL": real_type(dtype)} | given
+    arguments = defaults | schedule.arguments(place) | {"TAIL_LAYOUT": schedule.tail, "REAL": real_type(dtype)} | given
     resident = 2 if tile.explicit and tile.threads == 256 else 1
     return Launch(butterfly_pass, device, tile.explicit, tile.threads, resident, **arguments)
 
@@ -246,8 +246,8 @@ def prepare(matrix: Hadamard | Rotation, groups: list[Tiling], dtype: torch.dtyp
             given |= {"scale": matrix.scale, "OUTPUTS": m}
             if matrix.transposed or kept is None:
                 given["OUTPUT_LIMIT"] = m
-            elif len(passes) == 1 and 2 * (count := next_power_of_two(m)) <= size:  # few: pick, and store in lines
-                given |= schedule.picks(kept, count, dtype.itemsize, place)
+            elif len(passes) == 1 and 2 * (count := next_power_of_two(m)) <= size:  # few: gather, and store in lines
+                given |= schedule.gather(kept, count, dtype.itemsize, place)
             else:
                 given["output_slots"] = slot_table(slots, place)
         if "kept" not in given:

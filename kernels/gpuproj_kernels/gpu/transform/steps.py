@@ -1,4 +1,4 @@
-"""Carries out the steps of a ``views.Schedule`` on a tile's head and tail, in registers."""
+"""Carries out the steps of a ``Schedule`` on a tile's head and tail, in registers."""
 
 import triton
 import triton.language as tl
@@ -11,8 +11,8 @@ from gpuproj_kernels.gpu.runtime.tiers import (
     dot,
     exchanged,
     filled,
+    gather,
     line,
-    pick,
     places,
     shared,
     stated,
@@ -23,7 +23,7 @@ from gpuproj_kernels.gpu.transform import schedule
 FLIP, TRANSFORM, SWAP = map(tl.constexpr, (structures.FLIP, structures.TRANSFORM, structures.SWAP))
 EXCHANGE_HEAD, EXCHANGE_TAIL = map(tl.constexpr, (schedule.EXCHANGE_HEAD, schedule.EXCHANGE_TAIL))
 PRODUCT, SCALE_TAIL = map(tl.constexpr, (schedule.PRODUCT, schedule.SCALE_TAIL))
-MATRIX_WORDS = tl.constexpr(768)  # before the marks of a schedule with products
+MATRIX_WORDS = tl.constexpr(768)  # before the masks of a schedule with products
 MOST_STAGES = tl.constexpr(15)
 
 
@@ -58,31 +58,31 @@ def _reordered(values: Tile, AXES: tl.constexpr, SHAPE: tl.constexpr) -> Tile:
 
 
 @triton.jit
-def _matrix(marks: Pointer, FIRST: tl.constexpr, ORDER: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
+def _matrix(masks: Pointer, FIRST: tl.constexpr, ORDER: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
     """It is loaded, since the assembler would copy a computed one into place for every instruction."""
-    entries = (marks - MATRIX_WORDS).to(tl.pointer_type(tl.float16)) + FIRST * 32
+    entries = (masks - MATRIX_WORDS).to(tl.pointer_type(tl.float16)) + FIRST * 32
     return tl.load(entries + places(ORDER, 0, 2, LAYOUT) * 32 + places(ORDER, 1, 2, LAYOUT))
 
 
 @triton.jit
-def _lost(values: Tile, marks: Pointer, FORM: tl.constexpr) -> Tile:
+def _lost(values: Tile, masks: Pointer, FORM: tl.constexpr) -> Tile:
     """What rounding to fp16 takes. Adding a product with -I is an eighth of the instructions of subtracting."""
     sums = exchanged(_reordered(values, FORM.into, [values.numel // 16, 16]), FORM.sums)
-    sums = dot(exchanged(sums.to(tl.float16), FORM.left), _matrix(marks, 32, 16, FORM.right), sums, FORM.sums)
+    sums = dot(exchanged(sums.to(tl.float16), FORM.left), _matrix(masks, 32, 16, FORM.right), sums, FORM.sums)
     return _reordered(sums, FORM.back, values.shape).to(tl.float16)
 
 
 @triton.jit
-def _product(values: Tile, marks: Pointer, PRODUCT: tl.constexpr) -> Tile:
+def _product(values: Tile, masks: Pointer, PRODUCT: tl.constexpr) -> Tile:
     """Four or five stages as one product on tensor cores."""
     FORM: tl.constexpr = PRODUCT.form
     SHAPE: tl.constexpr = [PRODUCT.order, values.numel // PRODUCT.order]
-    matrix, sums = _matrix(marks, 0, PRODUCT.order, FORM.left), filled(SHAPE, 0, tl.float32, FORM.sums)
+    matrix, sums = _matrix(masks, 0, PRODUCT.order, FORM.left), filled(SHAPE, 0, tl.float32, FORM.sums)
     operand = _reordered(values if PRODUCT.terms == 2 else values.to(tl.float16), FORM.into, SHAPE)
     if PRODUCT.exchange != 0:
         operand = through_shared(operand, PRODUCT.exchange, FORM.right)
     if PRODUCT.terms == 2:
-        sums = dot(matrix, exchanged(_lost(operand, marks, PRODUCT.second_term), FORM.right), sums, FORM.sums)
+        sums = dot(matrix, exchanged(_lost(operand, masks, PRODUCT.second_term), FORM.right), sums, FORM.sums)
     sums = dot(matrix, exchanged(operand.to(tl.float16), FORM.right), sums, FORM.sums)
     return _reordered(sums, FORM.back, values.shape)
 
@@ -111,16 +111,16 @@ def with_front(values: Tile, first: Tile) -> Tile:
 
 
 @triton.jit
-def _marked(marks: Pointer, which: Size, like: Tile, VIEW: tl.constexpr, MARKS: tl.constexpr) -> Tile:
-    """A tile of booleans. In Gluon a thread's 32 marks are one word, and the reshapes cost nothing."""
+def _masked(masks: Pointer, which: Size, like: Tile, LAYOUT: tl.constexpr, MASKS: tl.constexpr) -> Tile:
+    """A tile of booleans. In Gluon a thread's 32 masks are one word, and the reshapes cost nothing."""
     ROWS: tl.constexpr = like.shape[0]
     RADIX: tl.constexpr = like.shape[1]
-    if MARKS is None:
-        flags = tl.load(marks + which * (ROWS * RADIX) + places(RADIX, 1, 2, None) + places(ROWS, 0, 2, None) * RADIX)
+    if MASKS is None:
+        flags = tl.load(masks + which * (ROWS * RADIX) + places(RADIX, 1, 2, None) + places(ROWS, 0, 2, None) * RADIX)
     else:
-        words = tl.load(marks + which * (ROWS * RADIX // 32) + line(ROWS * RADIX // 32, 0, 2, MARKS))[:, None]
-        flags = _reordered(words & (1 << places(32, 1, 2, MARKS)), VIEW.marks_axes, [ROWS, RADIX])
-        flags = exchanged(flags, VIEW.layout)
+        words = tl.load(masks + which * (ROWS * RADIX // 32) + line(ROWS * RADIX // 32, 0, 2, MASKS))[:, None]
+        flags = _reordered(words & (1 << places(32, 1, 2, MASKS)), LAYOUT.masks_axes, [ROWS, RADIX])
+        flags = exchanged(flags, LAYOUT.head)
     return flags != 0
 
 
@@ -128,59 +128,59 @@ def _marked(marks: Pointer, which: Size, like: Tile, VIEW: tl.constexpr, MARKS: 
 def take_steps(
     head: Tile,
     tail: Tile,
-    marks: Pointer,
-    first_mark: Size,
+    masks: Pointer,
+    first_mask: Size,
     STEPS: tl.constexpr,
-    VIEWS: tl.constexpr,
-    MARKS: tl.constexpr,
+    LAYOUTS: tl.constexpr,
+    MASKS: tl.constexpr,
 ) -> tuple[Tile, Tile]:
     for i in tl.static_range(len(STEPS)):
-        head, tail = _step(head, tail, marks, first_mark + STEPS[i].mark, STEPS[i], VIEWS[STEPS[i].view], MARKS)
+        head, tail = _step(head, tail, masks, first_mask + STEPS[i].mask, STEPS[i], LAYOUTS[STEPS[i].layout], MASKS)
     return head, tail
 
 
 @triton.jit
 def _step(
-    head: Tile, tail: Tile, marks: Pointer, mark: Size, STEP: tl.constexpr, VIEW: tl.constexpr, MARKS: tl.constexpr
+    head: Tile, tail: Tile, masks: Pointer, mask: Size, STEP: tl.constexpr, LAYOUT: tl.constexpr, MASKS: tl.constexpr
 ) -> tuple[Tile, Tile]:
-    LAYOUT: tl.constexpr = stated(VIEW.layout)
+    HEAD: tl.constexpr = stated(LAYOUT.head)
     if STEP.kind == EXCHANGE_HEAD:
-        head = exchanged(head, LAYOUT)
+        head = exchanged(head, HEAD)
     elif STEP.kind == EXCHANGE_TAIL:
-        tail = exchanged(tail, stated(VIEW.tail_layout))
+        tail = exchanged(tail, stated(LAYOUT.tail))
     elif STEP.kind == PRODUCT:
-        head = _product(head, marks, STEP.product)
+        head = _product(head, masks, STEP.product)
     elif STEP.kind == SCALE_TAIL:
         tail *= STEP.factor
     elif STEP.kind == TRANSFORM:
         if STEP.factor != 1:  # before a stage, half of these products fuse into its additions
-            head *= filled([], STEP.factor, head.dtype, LAYOUT)
-        head = _stages(head, STEP.stages, LAYOUT)
+            head *= filled([], STEP.factor, head.dtype, HEAD)
+        head = _stages(head, STEP.stages, HEAD)
     elif STEP.kind == FLIP:
-        head = tl.where(_marked(marks, mark, head, VIEW, MARKS), -head, head)
+        head = tl.where(_masked(masks, mask, head, LAYOUT, MASKS), -head, head)
     else:
         WIDTH: tl.constexpr = tail.shape[1]
-        before = front(head, WIDTH, stated(VIEW.tail_layout))
+        before = front(head, WIDTH, stated(LAYOUT.tail))
         if STEP.kind == SWAP:
             first, tail = tail, before
         else:
-            negative = front(_marked(marks, mark + 1, head, VIEW, MARKS), WIDTH, stated(VIEW.tail_layout))
-            half = filled([], 0.5**0.5, head.dtype, LAYOUT)
+            negative = front(_masked(masks, mask + 1, head, LAYOUT, MASKS), WIDTH, stated(LAYOUT.tail))
+            half = filled([], 0.5**0.5, head.dtype, HEAD)
             turn = tl.where(negative, -half, half)
             first, tail = before * half + turn * tail, tail * half - turn * before
         if STEP.ragged:
-            paired = front(_marked(marks, mark, head, VIEW, MARKS), WIDTH, stated(VIEW.tail_layout))
+            paired = front(_masked(masks, mask, head, LAYOUT, MASKS), WIDTH, stated(LAYOUT.tail))
             first = tl.where(paired, first, before)
-        head = first if LAYOUT is None else with_front(head, first)
+        head = first if HEAD is None else with_front(head, first)
     return head, tail
 
 
 @triton.jit
-def picked(values: Tile, positions: Tile, VIEW: tl.constexpr, LAYOUT: tl.constexpr) -> Tile:
-    """The values at ``positions``, which count in the order of ``Tiling.for_picks``."""
-    if LAYOUT is not None:
-        values = _reordered(values, VIEW.picks_axes, [values.numel])
-    return pick(shared(values, LAYOUT), positions, LAYOUT)
+def gathered(values: Tile, positions: Tile, LAYOUT: tl.constexpr, GATHERED: tl.constexpr) -> Tile:
+    """The values at ``positions``, which count in the order of ``Tiling.for_gather``."""
+    if GATHERED is not None:
+        values = _reordered(values, LAYOUT.gather_axes, [values.numel])
+    return gather(shared(values, GATHERED), positions, GATHERED)
 
 
 @triton.jit
@@ -190,13 +190,13 @@ def kept_values(
     kept: Pointer,
     KEPT: tl.constexpr,
     TAIL: tl.constexpr,
-    HEAD_VIEW: tl.constexpr,
-    TAIL_VIEW: tl.constexpr,
-    LAYOUT: tl.constexpr,
+    HEAD_LAYOUT: tl.constexpr,
+    TAIL_LAYOUT: tl.constexpr,
+    GATHERED: tl.constexpr,
 ) -> Tile:
-    """The ``(rows, KEPT)`` outputs that a table of ``Schedule.picks`` names."""
-    positions = tl.load(kept + places(head.shape[0], 0, 2, LAYOUT) * KEPT + places(KEPT, 1, 2, LAYOUT)).to(tl.int32)
-    values = picked(head, tl.maximum(positions, 0), HEAD_VIEW, LAYOUT)
+    """The ``(rows, KEPT)`` outputs that a table of ``Schedule.gather`` names."""
+    positions = tl.load(kept + places(head.shape[0], 0, 2, GATHERED) * KEPT + places(KEPT, 1, 2, GATHERED)).to(tl.int32)
+    values = gathered(head, tl.maximum(positions, 0), HEAD_LAYOUT, GATHERED)
     if TAIL:
-        values = tl.where(positions < 0, picked(tail, tl.maximum(~positions, 0), TAIL_VIEW, LAYOUT), values)
+        values = tl.where(positions < 0, gathered(tail, tl.maximum(~positions, 0), TAIL_LAYOUT, GATHERED), values)
     return values

@@ -33,9 +33,9 @@ from gpuproj_kernels.gpu.runtime.tiers import (
     blocked,
     exchanged,
     filled,
-    layout,
+    gather,
+    layout_text,
     mma_layouts,
-    pick,
     places,
 )
 from gpuproj_kernels.gpu.transform import passes
@@ -86,10 +86,10 @@ class Product(NamedTuple):
 
 
 class TensorTiling(Tiling):
-    """Its two views differ in which bits the warps have. They avoid the bits above the tail."""
+    """Its two layouts differ in which bits the warps have. They avoid the bits above the tail."""
 
     @cached_property
-    def views(self) -> list[list[int]]:
+    def layouts(self) -> list[list[int]]:
         bits, warps = range(log2(self.rows * self.radix)), log2(self.threads // 32)
         second = 8 + warps if self.tail >> 8 + 2 * warps else 3 - warps
         threads = [[*bits[3:8], *bits[first : first + warps]] for first in (8, second)[: 1 + (warps > 0)]]
@@ -128,10 +128,10 @@ class TensorSchedule(Schedule):
 
     def _transform(self, norm: float) -> None:
         tile, bits = self.tiling, log2(self.tiling.radix)
-        start, self.head = self.head, len(tile.views) - 1 - self.head
+        start, self.head = self.head, len(tile.layouts) - 1 - self.head
         held = len(tile.in_registers(start))
-        lanes, warps = tile.views[start][held:][:LANE_BITS], tile.views[start][held + LANE_BITS :]
-        next_warps = tile.views[self.head][held + LANE_BITS :]
+        lanes, warps = tile.layouts[start][held:][:LANE_BITS], tile.layouts[start][held + LANE_BITS :]
+        next_warps = tile.layouts[self.head][held + LANE_BITS :]
         spare = iter(bit for bit in tile.in_registers(start)[1:] if bit < bits and bit not in next_warps)
         # The bits of an operand's pairs, then of its lanes, then of its registers.
         first, second = (
@@ -166,15 +166,15 @@ class TensorSchedule(Schedule):
             run = [bit for bit in (taken[3], *rest) if bit not in exchanged][: 2 * (terms == 1)]
             addresses = dict.fromkeys([taken[0], *run, *taken[1:3], *threads[:3], *order])
             bases = [divmod(1 << order.index(bit), 1 << len(threads + rest)) for bit in addresses]
-            exchange = layout("SharedLinearLayout", bases)
+            exchange = layout_text("SharedLinearLayout", bases)
         forms = Form.of(bits, order, 1, warps), Form.of(order, by_sixteens, warps, 1)
         self.steps.append(Step(PRODUCT, 0, product=Product(1 << len(taken), terms, *forms, exchange)))
 
-    def marks(self, device: torch.device) -> Tensor:
+    def masks(self, device: torch.device) -> Tensor:
         """Before them come Sylvester's matrix of order 32, and -I of order 16, in rows of 32."""
         signs = 1 - 2.0 * (np.bitwise_count(np.arange(32)[:, None] & np.arange(32)) & 1)
         matrices = np.concatenate([ENTRY * signs, -np.eye(16, 32)]).astype(np.float16).view(np.int32)
-        return upload(np.concatenate([table.ravel() for table in (matrices, *self._marks)]), device)
+        return upload(np.concatenate([table.ravel() for table in (matrices, *self._masks)]), device)
 
 
 @triton.jit
@@ -197,8 +197,10 @@ def _addressed(
 
 
 @triton.jit
-def _positions(kept: Pointer, chunk: Size, ROWS: tl.constexpr, KEPT: tl.constexpr, PICKS: tl.constexpr) -> Tile:
-    return tl.load(kept + (chunk * ROWS + places(ROWS, 0, 2, PICKS)) * KEPT + places(KEPT, 1, 2, PICKS)).to(tl.int32)
+def _positions(kept: Pointer, chunk: Size, ROWS: tl.constexpr, KEPT: tl.constexpr, GATHERED: tl.constexpr) -> Tile:
+    return tl.load(kept + (chunk * ROWS + places(ROWS, 0, 2, GATHERED)) * KEPT + places(KEPT, 1, 2, GATHERED)).to(
+        tl.int32
+    )
 
 
 @triton.jit
@@ -217,7 +219,7 @@ def tensor_core_pass(
     y: Pointer,
     rows: tl.int64,
     stride: tl.int64,
-    marks: Pointer,
+    masks: Pointer,
     kept: Pointer,
     scale: tl.float64,
     INPUTS: tl.constexpr,
@@ -229,11 +231,11 @@ def tensor_core_pass(
     TAIL: tl.constexpr,
     KEPT: tl.constexpr,
     STEPS: tl.constexpr,
-    VIEWS: tl.constexpr,
-    HEAD_VIEW: tl.constexpr,
-    TAIL_VIEW: tl.constexpr,
-    MARKS: tl.constexpr,
-    PICKS: tl.constexpr,
+    LAYOUTS: tl.constexpr,
+    HEAD_LAYOUT: tl.constexpr,
+    TAIL_LAYOUT: tl.constexpr,
+    MASKS: tl.constexpr,
+    GATHERED: tl.constexpr,
     ALIGN: tl.constexpr,
 ) -> None:
     """``kept`` is ``(chunks, ROWS, KEPT)`` positions in shared memory, which has the flat head and then the tail."""
@@ -243,32 +245,32 @@ def tensor_core_pass(
     count, source, target = tl.minimum(rows - first, ROWS).to(tl.int32), x + first * stride * ALIGN, y + first * OUTPUTS
     if SCATTER:
         staged = gl.allocate_shared_memory(HALF, [STAGED], gl.SwizzledSharedLayout(1, 1, 1, [0]))
-        staged.slice(0, ROWS * RADIX).store(_flat(filled([ROWS, RADIX], 0, HALF, VIEWS[0].layout)))
+        staged.slice(0, ROWS * RADIX).store(_flat(filled([ROWS, RADIX], 0, HALF, LAYOUTS[0].head)))
         if TAIL:
-            staged.slice(ROWS * RADIX, ROWS * TAIL).store(_flat(filled([ROWS, TAIL], 0, HALF, VIEWS[0].tail_layout)))
+            staged.slice(ROWS * RADIX, ROWS * TAIL).store(_flat(filled([ROWS, TAIL], 0, HALF, LAYOUTS[0].tail)))
         chunks = ()
         for chunk in tl.static_range((INPUTS + KEPT - 1) // KEPT):
-            where, there = _addressed(source, count, stride * ALIGN, chunk * KEPT, INPUTS, [ROWS, KEPT], PICKS)
-            chunks += ((_flat(tl.load(where, there, 0.0)), _flat(_positions(kept, chunk, ROWS, KEPT, PICKS))),)  # type: ignore[assignment]
+            where, there = _addressed(source, count, stride * ALIGN, chunk * KEPT, INPUTS, [ROWS, KEPT], GATHERED)
+            chunks += ((_flat(tl.load(where, there, 0.0)), _flat(_positions(kept, chunk, ROWS, KEPT, GATHERED))),)  # type: ignore[assignment]
         for chunk in tl.static_range(len(chunks)):
             staged.scatter(chunks[chunk][0], chunks[chunk][1], 0)
-        head = _reloaded(staged.slice(0, ROWS * RADIX), [ROWS, RADIX], VIEWS[0].layout)
-        tail = _reloaded(staged.slice(ROWS * RADIX, ROWS * TAIL), [ROWS, TAIL], VIEWS[0].tail_layout) if TAIL else head
+        head = _reloaded(staged.slice(0, ROWS * RADIX), [ROWS, RADIX], LAYOUTS[0].head)
+        tail = _reloaded(staged.slice(ROWS * RADIX, ROWS * TAIL), [ROWS, TAIL], LAYOUTS[0].tail) if TAIL else head
     else:
-        where, there = _addressed(source, count, stride * ALIGN, 0, INPUTS, [ROWS, RADIX], VIEWS[0].layout)
+        where, there = _addressed(source, count, stride * ALIGN, 0, INPUTS, [ROWS, RADIX], LAYOUTS[0].head)
         head = tl.load(where, there, 0.0)
         tail = head
         if TAIL:
-            where, there = _addressed(source, count, stride * ALIGN, RADIX, INPUTS, [ROWS, TAIL], VIEWS[0].tail_layout)
+            where, there = _addressed(source, count, stride * ALIGN, RADIX, INPUTS, [ROWS, TAIL], LAYOUTS[0].tail)
             tail = tl.load(where, there, 0.0)
     head, tail, size = shrunk(head.to(tl.float32), tail.to(tl.float32))
-    head, tail = take_steps(head, tail, marks + MATRIX_WORDS, 0, STEPS, VIEWS, MARKS)
-    factor = filled([], scale, tl.float32, MARKS)
+    head, tail = take_steps(head, tail, masks + MATRIX_WORDS, 0, STEPS, LAYOUTS, MASKS)
+    factor = filled([], scale, tl.float32, MASKS)
     if tl.bfloat16 == HALF:  # the product of the two factors could overflow where the result does not
         head, tail = head * factor, tail * factor
     else:
         size *= factor
-    head = (head * exchanged(size, VIEWS[HEAD_VIEW].layout)).to(HALF)
+    head = (head * exchanged(size, LAYOUTS[HEAD_LAYOUT].head)).to(HALF)
     tail = (tail * exchanged(size, tail.type.layout)).to(HALF)
     if GATHER:
         results = gl.allocate_shared_memory(HALF, [STAGED], gl.SwizzledSharedLayout(1, 1, 1, [0]))
@@ -276,15 +278,13 @@ def tensor_core_pass(
         if TAIL:
             results.slice(ROWS * RADIX, ROWS * TAIL).store(_flat(tail))
         for chunk in tl.static_range((OUTPUTS + KEPT - 1) // KEPT):
-            where, there = _addressed(target, count, OUTPUTS, chunk * KEPT, OUTPUTS, [ROWS, KEPT], PICKS)
-            tl.store(where, pick(results, _positions(kept, chunk, ROWS, KEPT, PICKS), PICKS), there)
+            where, there = _addressed(target, count, OUTPUTS, chunk * KEPT, OUTPUTS, [ROWS, KEPT], GATHERED)
+            tl.store(where, gather(results, _positions(kept, chunk, ROWS, KEPT, GATHERED), GATHERED), there)
     else:
-        where, there = _addressed(target, count, OUTPUTS, 0, OUTPUTS, [ROWS, RADIX], VIEWS[HEAD_VIEW].layout)
+        where, there = _addressed(target, count, OUTPUTS, 0, OUTPUTS, [ROWS, RADIX], LAYOUTS[HEAD_LAYOUT].head)
         tl.store(where, head, there)
         if TAIL:
-            where, there = _addressed(
-                target, count, OUTPUTS, RADIX, OUTPUTS, [ROWS, TAIL], VIEWS[TAIL_VIEW].tail_layout
-            )
+            where, there = _addressed(target, count, OUTPUTS, RADIX, OUTPUTS, [ROWS, TAIL], LAYOUTS[TAIL_LAYOUT].tail)
             tl.store(where, tail, there)
 
 
@@ -294,7 +294,7 @@ def serves(matrix: Hadamard | Rotation, dtype: torch.dtype, device: Device) -> b
 
 
 def cycles(matrix: Hadamard | Rotation, dtype: torch.dtype, device: Device) -> float:
-    """The floor of one row's work on a processor, memory apart."""
+    """The floor of one row's work on an SM, memory apart."""
     size, terms, transforms = matrix.size, terms_for(matrix, dtype), sum(s == TRANSFORM for s, _ in matrix.steps)
     stages, values, moved = _stages_by_product(size, terms), size * transforms, max(size, matrix.width)
     macs = values * sum((terms << count) + 16 * (terms - 1) for count in stages) - size * (terms - 1) * 32
@@ -317,7 +317,7 @@ def _staging(kept: np.ndarray, tile: Tiling, tail: int, place: torch.device) -> 
     return {
         "kept": upload(table.reshape(tile.rows, -1, count).swapaxes(0, 1), place),
         "KEPT": count,
-        "PICKS": blocked([1, each], [32 // across, across], [1, tile.threads // 32], [1, 0]),
+        "GATHERED": blocked([1, each], [32 // across, across], [1, tile.threads // 32], [1, 0]),
     }
 
 
@@ -327,8 +327,8 @@ def prepare(matrix: Hadamard | Rotation, dtype: torch.dtype, device: Device) -> 
     schedule = TensorSchedule(matrix.steps, passes.negative_signs(matrix, size), pairs, terms_for(matrix, dtype))
     tile, kept = schedule.tiling, passes.kept_rows(matrix, size + pairs)
     tail = tile.tail if pairs else 0
-    given = {name: value for name, value in schedule.arguments(place).items() if name != "MARK_COUNT"}
-    given |= {"kept": None, "KEPT": 1, "PICKS": None} if kept is None else _staging(kept, tile, tail, place)
+    given = {name: value for name, value in schedule.arguments(place).items() if name != "MASK_COUNT"}
+    given |= {"kept": None, "KEPT": 1, "GATHERED": None} if kept is None else _staging(kept, tile, tail, place)
     launch = Launch(
         tensor_core_pass,
         device,
@@ -341,6 +341,6 @@ def prepare(matrix: Hadamard | Rotation, dtype: torch.dtype, device: Device) -> 
         SCATTER=kept is not None and matrix.transposed,
         GATHER=kept is not None and not matrix.transposed,
         TAIL=tail,
-        TAIL_VIEW=schedule.tail,
+        TAIL_LAYOUT=schedule.tail,
     )
     return passes.in_one_launch(launch, tile.rows, matrix.outputs)
