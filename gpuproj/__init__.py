@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpuproj import theory
 from gpuproj.codes import Quantizer
+from gpuproj.gradients import ModelSketch
 from gpuproj.io.operator_file import load, save
 from gpuproj.ops import backend, hadamard_transform
 from gpuproj.projections import (
@@ -44,6 +45,7 @@ __all__ = [
     "GaussianProjection",
     "GradientSketch",
     "KSparseProjection",
+    "ModelSketch",
     "PHDProjection",
     "Plan",
     "Projection",

@@ -21,7 +21,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.runtime.cache import get_cache_manager
 
-from gpuproj.dispatch import backends
+from gpuproj.dispatch import backends, routes
 from gpuproj_kernels.gpu.runtime import offline
 from gpuproj_kernels.gpu.runtime.devices import ARCHITECTURES, Device, standing_in
 from gpusim import ptx, sass
@@ -127,7 +127,10 @@ def plugged_in(device: Device = ARCHITECTURES["sm_80"], sample: int | None = Non
     launches: list[Launch] = []
     _recording.append((launches, sample))
     try:
-        with installed(device), _TorchOps(launches) if sample else contextlib.nullcontext():
+        with installed(device), contextlib.ExitStack() as counting:
+            if sample:  # a call keeps its route, though a dispatch mode now watches
+                counting.enter_context(mock.patch.object(routes, "dispatch_modes", int))
+                counting.enter_context(_TorchOps(launches))
             yield launches
     finally:
         _recording.pop()

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import gpuproj
 from gpuproj import cli
+from gpuproj.benchmark.verification import Trial
 from tests.support import VARIANTS, assert_close, build, dense_product, exhaustive, python
 
 UNUSABLE_CARD = """
@@ -46,10 +47,10 @@ def test_a_card_that_torch_only_counts(card, advice, tmp_path):
 
 def test_an_error_that_sticks_is_reported_with_the_rest(monkeypatch, capsys):
     def failing(backend, device, dtypes):
-        yield {"device": "cpu", "backend": backend, "kernel": "gather", "ok": True, "error": 0.0, "tolerance": 1.0}
+        yield Trial("gather", "a case", torch.float32, lambda: 0.0)
         raise RuntimeError("CUDA error: an illegal memory access was encountered")
 
-    monkeypatch.setattr("gpuproj.benchmark.verification.check", failing)
+    monkeypatch.setattr("gpuproj.benchmark.verification.trials", failing)
     assert cli.run(["doctor"]) == 1
     report = capsys.readouterr().out
     assert "illegal memory access" in report

@@ -34,7 +34,8 @@ class Contender:
     details: dict[str, Any] | None = None
 
     def error(self) -> float:
-        result = torch.as_tensor(self.call.run())[:CHECKED_ROWS]
+        with self.call.setting():
+            result = torch.as_tensor(self.call.run())[:CHECKED_ROWS]
         return 0.0 if self.expected is None else error(result, self.expected)
 
 
@@ -55,7 +56,7 @@ def of_layer(name: str, layer: Projection, x: Tensor, every_kernel: bool = True)
     yield Contender(name, "gpuproj", Call(lambda: layer(x)), expected, tolerance(x.dtype), details)
     if every_kernel and getattr(layer.structure, "nonzeros", 0) <= LARGEST_FORCED_NONZEROS:
         for kernel in others:
-            call = Call(ops.backend(backend, kernel=kernel)(lambda: layer(x)))
+            call = Call(lambda: layer(x), setting=functools.partial(ops.backend, backend, kernel=kernel))
             yield Contender(
                 f"{name} [{kernel}]",
                 "gpuproj",
@@ -83,11 +84,8 @@ def dense(x: Tensor, m: int, rounded: bool = True) -> Iterator[Contender]:
 
     def matmul(dtype: torch.dtype, precision: str = "ieee") -> Call:
         rows, entries = x.to(dtype), weight.to(dtype)
-
-        def run() -> Tensor:
-            return F.linear(rows, entries)
-
-        return Call(_fp32_precision(precision)(run) if x.is_cuda and dtype == torch.float32 else run)
+        setting = functools.partial(_fp32_precision, precision) if x.is_cuda else contextlib.nullcontext
+        return Call(lambda: F.linear(rows, entries), setting=setting)
 
     name = str(x.dtype).removeprefix("torch.")
     yield Contender(f"dense {name} (torch)", "dense", matmul(x.dtype), expected, 4 * tolerance(x.dtype))
@@ -161,11 +159,21 @@ def _hadamard_peers(layer: PHDProjection, x: Tensor) -> dict[str, Call]:
 
         return Call(run, pool)
 
-    if x.is_cuda and (library := installed("fast_hadamard_transform")):
-        return {"fast-hadamard-transform": around(library.hadamard_transform, "torch")}
+    if x.is_cuda:
+        return {name: around(transform, "torch") for name, transform in cuda_transforms().items()}
     if x.is_cpu and x.dtype.itemsize >= 4 and (library := installed("fht_cpu")):
         return {"fht-cpu": around(lambda rows: torch.from_numpy(library.fht(rows.numpy(), inplace=True)), "fht")}
     return {}
+
+
+def cuda_transforms() -> dict[str, Callable[[Tensor], Tensor]]:
+    """The unnormalised transforms of the libraries that are installed."""
+
+    def transform(library: Any, x: Tensor) -> Tensor:
+        return library.hadamard_transform(x, scale=1.0)
+
+    libraries = {name: installed(name.replace("-", "_")) for name in ("fast-hadamard-transform", "flash-hadamard")}
+    return {name: functools.partial(transform, library) for name, library in libraries.items() if library}
 
 
 def _sjlt(library: Any, layer: SparseJLProjection, x: Tensor) -> Contender:

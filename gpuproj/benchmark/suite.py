@@ -1,6 +1,7 @@
 """One shape's comparison: build the contenders, check their results, then time them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -38,7 +39,13 @@ def _contenders(x: Tensor, m: int, methods: Sequence[str], skipped: list[Result]
     for method in methods:
         try:
             if method in OTHER_CALLS:
-                yield _other_call(method, x, m)
+                yield (ours := _other_call(method, x, m))
+                for name, call in (
+                    contenders.cuda_transforms().items() if x.is_cuda and method == OTHER_CALLS[0] else ()
+                ):
+                    yield Contender(
+                        f"{method} by {name}", "peer", Call(partial(call, x)), ours.expected, 16 * ours.tolerance
+                    )
                 continue
             layers = {method: make(method, d, m, seed=0, device=x.device)}
         except ValueError as error:
@@ -81,7 +88,7 @@ def compare(
             result = {"name": contender.name, "kind": contender.kind}
             try:
                 error = contender.error()
-            except (RuntimeError, TypeError) as failure:
+            except (RuntimeError, TypeError, ValueError, AttributeError) as failure:
                 if contender.kind != "peer":
                     raise
                 skipped.append(result | {"skipped": str(failure).partition("\n")[0]})
@@ -99,7 +106,7 @@ def compare(
     results = []
     for name, (contender, error) in sound.items():
         timing, copy = timings[name], timings["copy of the input"]
-        outputs = shape.d if contender.kind == "copy" or name == "hadamard_transform" else shape.m
+        outputs = shape.d if contender.kind == "copy" or name.startswith("hadamard_transform") else shape.m
         moved = shape.n * (shape.d + outputs) * (2 if name == "dense float16" else dtype.itemsize)
         figures = {
             "error": error,

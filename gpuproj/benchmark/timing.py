@@ -4,6 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ class Call(NamedTuple):
     run: Callable[[], Any]
     pool: str = "torch"
     """The library whose threads it uses. gpuproj's kernels share torch's."""
+    setting: Callable[[], AbstractContextManager[Any]] = nullcontext
+    """What it runs under. Entering that is not timed."""
 
 
 class Spread(NamedTuple):
@@ -58,10 +61,11 @@ def interleave(
     measure = _on_gpu if device.type == "cuda" else _on_cpu
     for _ in range(rounds):
         for name, call in sorted(calls.items(), key=lambda item: item[1].pool):
-            if call.pool != pool:
-                _change_pool(call.run)
-                pool = call.pool
-            seconds, wall = measure(call.run, device)
+            with call.setting():
+                if call.pool != pool:
+                    _change_pool(call.run)
+                    pool = call.pool
+                seconds, wall = measure(call.run, device)
             timings[name].seconds.append(seconds)
             timings[name].wall_seconds.append(wall)
         tick()

@@ -1,17 +1,18 @@
 """The accuracy that is promised, and the cases with which ``gpuproj doctor`` checks every kernel on a machine."""
 
 import copy
-import functools
+import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuproj import ops
+from gpuproj.checks.tensors import FLOATS
 from gpuproj.codes import Quantizer
 from gpuproj.dispatch import backends
-from gpuproj.ops.autograd import FLOATS
 from gpuproj.projections import GradientSketch, Projection, make
 from gpuproj_kernels.reference import sum_dtype
 
@@ -88,23 +89,37 @@ LARGE_CASES = (
     Case("phd", 1 << 18, 2048, {}, rows=4),
     Case("rotation", 768, 128, {}, rows=16384),
     Case("rotation", 65536, 2048, {}, rows=16),
+    Case("rotation", 2560, 512, {}, rows=4096),
+    Case("rotation", 7168, 512, {}, rows=256),
 )
+# A quick run: the usual kernels, each in one type, with about thirty compilations in all.
+QUICK_CASES = (
+    (Case("rotation", 768, 256, {}, rows=16384), torch.bfloat16),
+    (Case("rotation", 768, 128, {}, rows=16384), torch.float32),
+    (Case("gaussian", 768, 128, {}, rows=16384), torch.float16),
+    (Case("ksparse", 4096, 512, {"k": 16}, rows=4096), torch.float16),
+    (Case("ksparse", 100_000, 64, {"k": 16}, rows=4), torch.float32),
+    (Case("bernoulli", 768, 128, {}, rows=64), torch.float32),
+    (Case("phd", 65536, 2048, {}, rows=16), torch.float32),
+)
+FAR = 2**31  # bytes, beyond which an offset needs 64 bits
 
 
-def _calls(case: Case, device: torch.device) -> Iterator[tuple[Projection, str, Callable[[Tensor], Tensor], int]]:
-    layer = make(case.method, case.d, case.m, seed=0, device=device, **case.params)
-    yield layer, "forward", layer.forward, case.d
-    yield layer, "adjoint", layer.adjoint, case.m
+class Trial(NamedTuple):
+    kernel: str
+    case: str
+    dtype: torch.dtype
+    measure: Callable[[], float]
+    """Gives the error."""
 
 
-def _judged(
-    measure: Callable[[], float], device: torch.device, backend: str, kernel: str, case: str, dtype: torch.dtype
-) -> dict[str, Any]:
-    """The record of one check, whose error ``measure`` gives. One that raises is a failure, not an exception."""
-    name, allowed = str(dtype).removeprefix("torch."), tolerance(dtype)
-    record = {"device": str(device), "backend": backend, "kernel": kernel, "case": case, "dtype": name}
+def judged(trial: Trial, backend: str, device: torch.device) -> dict[str, Any]:
+    """The record of one check. One that raises is a failure, not an exception."""
+    name, allowed = str(trial.dtype).removeprefix("torch."), tolerance(trial.dtype)
+    record = {"device": str(device), "backend": backend, "kernel": trial.kernel, "case": trial.case, "dtype": name}
     try:
-        found = measure()
+        with ops.backend(backend, kernel=trial.kernel if trial.kernel in backends.KERNELS else "auto"):
+            found = trial.measure()
     except Exception as failure:
         return record | {"ok": False, "problem": backends.summary(failure)}
     return record | {"ok": found <= allowed, "error": min(found, 1e300), "tolerance": allowed}
@@ -112,56 +127,108 @@ def _judged(
 
 def check(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] = FLOATS) -> Iterator[dict[str, Any]]:
     """Run every kernel of ``backend`` against the reference."""
-    generator = torch.Generator().manual_seed(0)
+    return (judged(trial, backend, device) for trial in trials(backend, device, dtypes))
 
-    def outcome(
-        name: str, kernel: str, function: Callable[[Tensor], Tensor], rows: int, width: int, dtype: torch.dtype
-    ) -> dict[str, Any]:
-        x = (torch.randn(rows, width, generator=generator) + 1).to(device, dtype)
 
-        def measure() -> float:
-            with ops.backend(backend, kernel=kernel if kernel in backends.KERNELS else "auto"):
-                return error(function(x)[-CHECKED_ROWS:], reference(function, x[-CHECKED_ROWS:]))
+def check_graphs(device: torch.device) -> Iterator[dict[str, Any]]:
+    return (judged(trial, "auto", device) for trial in _graph_trials(device, quick=False))
 
-        return _judged(measure, device, backend, kernel, name, dtype)
 
-    sketch = GradientSketch({"x": (3000,), "short": (300,)}, 50, seed=0)
-    for dtype in dtypes:
-        for case in CASES + (LARGE_CASES if device.type == "cuda" else ()):
-            for layer, direction, function, width in _calls(case, device):
-                name = f"{case.method} {case.rows} × {case.d} → {case.m}, {direction}"
-                try:
-                    kernels = layer.kernels(backend, dtype, adjoint=direction == "adjoint")
-                except Exception:  # the backend does not load, which the call below reports
-                    kernels = ["any"]
-                for kernel in kernels if case.d < 1000 else kernels[:1]:
-                    yield outcome(name, kernel, function, case.rows, width, dtype)
-        yield outcome("hadamard_transform 5 × 256", "hadamard", ops.hadamard_transform, 5, 256, dtype)
-        yield outcome("hadamard_transform 5 × 768", "factored", ops.hadamard_transform, 5, 768, dtype)
-        yield outcome("gradient sketch 3 × 300 → 50", "sketch", lambda x: sketch({"short": x}), 3, 300, dtype)
-        yield outcome("gradient sketch 3 × 3000 → 50", "sketch", lambda x: sketch({"x": x}), 3, 3000, dtype)
-    for code, m in (("trellis", 50), ("scalar", 50), ("scalar", 64), ("sign", 64)):
+def trials(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] | None) -> Iterator[Trial]:
+    """Every case in each of ``dtypes``, or with None the quick ones."""
+    card, first = device.type == "cuda", (dtypes or FLOATS)[0]
+    if dtypes is not None:
+        cases = [(case, dtype) for dtype in dtypes for case in CASES + LARGE_CASES * card]
+    else:
+        cases = list(
+            QUICK_CASES if card else zip(CASES, itertools.cycle((torch.float32, torch.float32, torch.bfloat16)))
+        )
+    for case, dtype in cases:
+        layer = make(case.method, case.d, case.m, seed=0, device=device, **case.params)
+        both = dtypes is not None or not card or case.method == "rotation"
+        for function, width in ((layer.forward, case.d), (layer.adjoint, case.m))[: 1 + both]:
+            name = f"{case.method} {case.rows} × {case.d} → {case.m}, {function.__name__}"
+            try:
+                kernels = layer.kernels(backend, dtype, adjoint=function == layer.adjoint)
+            except Exception:  # the backend does not load, which the trial reports
+                kernels = ["any"]
+            for kernel in kernels if case.d < 1000 and (dtypes or not card) else kernels[:1]:
+                yield Trial(kernel, name, dtype, partial(_small_then_large, function, case.rows, width, dtype, device))
+    for dtype in dtypes or (torch.bfloat16 if card else first,):
+        for kernel, width in (("hadamard", 256), ("factored", 768)):
+            measure = partial(_small_then_large, ops.hadamard_transform, 5, width, dtype, device)
+            yield Trial(kernel, f"hadamard_transform 5 × {width}", dtype, measure)
+        yield Trial("sketch", "several tensors → 50", dtype, partial(_sketch_error, dtype, device))
+        measure = partial(_awkward_error, dtype, device)
+        yield Trial("any", "rotation 768 → 256, unaligned, strided and far apart", dtype, measure)
+    for code, m in (("trellis", 64), ("scalar", 64), ("trellis", 50), ("scalar", 50), ("sign", 64))[
+        : 5 if dtypes else 2
+    ]:
         coder = Quantizer(make("rotation", 64, m, seed=0, device=device), code=code)
-        measure = functools.partial(_codes_error, backend, coder, torch.randn(9, 64, generator=generator).to(device))
-        yield _judged(measure, device, backend, "codes", coder.extra_repr(), torch.float32)
+        yield Trial("codes", coder.extra_repr(), torch.float32, partial(_codes_error, coder))
+        for count in (1, 70) if dtypes or code == "trellis" else ():
+            yield Trial(
+                "search", f"{coder.extra_repr()}, {count} queries", torch.float32, partial(_search_error, coder, count)
+            )
+    yield from _graph_trials(device, quick=dtypes is None) if card else ()
 
 
-def _codes_error(backend: str, coder: Quantizer, x: Tensor) -> float:
+def _graph_trials(device: torch.device, quick: bool) -> Iterator[Trial]:
+    for method in ("rotation", "bernoulli", "gaussian", "ksparse", "phd")[: 3 if quick else 5]:
+        yield Trial("CUDA graph", method, torch.float32, partial(_replay_error, method, device))
+
+
+def _rows(count: int, width: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return (torch.randn(count, width, generator=torch.Generator().manual_seed(count)) + 1).to(device, dtype)
+
+
+def _error_of(function: Callable[[Tensor], Tensor], x: Tensor) -> float:
+    return error(function(x)[-CHECKED_ROWS:], reference(function, x[-CHECKED_ROWS:]))
+
+
+def _small_then_large(function: Callable[[Tensor], Tensor], rows: int, *form: Any) -> float:
+    """A large batch must not be given what was compiled for a small one."""
+    return max(_error_of(function, _rows(count, *form)) for count in ((3, rows) if rows > CHECKED_ROWS else (rows,)))
+
+
+def _awkward_error(dtype: torch.dtype, device: torch.device) -> float:
+    layer, x = make("rotation", 768, 256, seed=0, device=device), _rows(3, 1537, dtype, device)
+    batches = [x[:, :768].contiguous(), x[:, 1:769], x[:, 1::2]]
+    if device.type != "cuda" or torch.cuda.mem_get_info(device)[0] > 2 * FAR:  # only the rows' own pages are touched
+        memory = x.new_empty(FAR // dtype.itemsize + 768)
+        batches.append(memory.as_strided((3, 768), (FAR // dtype.itemsize // 2, 1)).copy_(batches[0]))
+    return max(_error_of(layer, batch) for batch in batches)
+
+
+def _sketch_error(dtype: torch.dtype, device: torch.device) -> float:
+    """The short tensors share a launch, and the first of them lies above the others."""
+    sketch = GradientSketch({"a": (300,), "b": (300,), "c": (300,), "long": (3000,)}, 50, seed=0)
+
+    def sketched(x: Tensor) -> Tensor:
+        short = sorted((x[:, :300].clone() for _ in "abc"), key=Tensor.data_ptr, reverse=True)
+        return sketch(
+            {"long": x} | {name: part.mul_(2**i) for i, (name, part) in enumerate(zip("abc", short, strict=True))}
+        )
+
+    return _error_of(sketched, _rows(3, 3000, dtype, device))
+
+
+def _codes_error(coder: Quantizer) -> float:
     """That of the median row, since in a few a value may lie on the boundary between two levels."""
-    with ops.backend(backend):
-        result = coder.decode(coder(x))
+    result = coder.decode(coder(x := _rows(9, 64, torch.float32, coder.layer.device)))
     with ops.backend("torch"):
         return sorted(map(error, result, coder.decode(coder(x))))[len(x) // 2]
 
 
-def check_graphs(device: torch.device) -> Iterator[dict[str, Any]]:
-    """Capture each structure's call in a CUDA graph, replace the layer's state, and replay on new input."""
-    for method in ("ksparse", "bernoulli", "phd", "rotation", "gaussian"):
-        measure = functools.partial(_replay_error, method, device)
-        yield _judged(measure, device, "auto", "CUDA graph", method, torch.float32)
+def _search_error(coder: Quantizer, count: int) -> float:
+    x = _rows(300, 64, torch.float32, coder.layer.device)
+    with ops.backend("torch"):
+        expected = coder.search(x[:count] + 1, codes := coder(x), 3)[0]
+    return error(coder.search(x[:count] + 1, codes, 3)[0], expected)
 
 
 def _replay_error(method: str, device: torch.device) -> float:
+    """Captures a call, replaces the layer's state, and replays on new input."""
     layer, graph = make(method, 768, 128, seed=0, device=device), torch.cuda.CUDAGraph()
     x, later = torch.randn(2, 64, 768, generator=torch.Generator().manual_seed(0)).to(device)
     expected = reference(layer, later)
@@ -175,42 +242,7 @@ def _replay_error(method: str, device: torch.device) -> float:
     return error(y, expected)
 
 
-def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] = FLOATS) -> Iterator[dict[str, Any]]:
-    """Compile what the launchers choose for the large cases on ``architecture``, and judge each binary.
+def compile_cases(architecture: str, dtypes: tuple[torch.dtype, ...] | None = FLOATS) -> Iterator[dict[str, Any]]:
+    from gpuproj.benchmark import compilation  # which needs Triton
 
-    Every forward pass is compiled in every dtype. The adjoints, which share their kernels, take the dtypes in turn.
-    A record's dtype is its case's, though a later pass of half rows reads an fp32 intermediate.
-    """
-    from gpuproj_kernels import gpu
-    from gpuproj_kernels.gpu.runtime import offline
-    from gpuproj_kernels.structures import Hadamard, Matrix, Sketch
-
-    host = torch.device("cpu")
-    work: list[tuple[str, Matrix, int, torch.dtype]] = []
-    for index, case in enumerate(LARGE_CASES):
-        matrix = make(case.method, case.d, case.m, seed=0, device=host, **case.params).structure
-        name = f"{case.method} {case.rows} × {case.d} → {case.m}"
-        work += [(name, matrix, case.rows, dtype) for dtype in dtypes]
-        work += [(f"{name}, adjoint", matrix.T, case.rows, dtypes[index % len(dtypes)])]
-    work += [
-        ("hadamard_transform 4096 × 4096", Hadamard(height=4096, width=4096, device=host), 4096, dtype)
-        for dtype in dtypes
-    ]
-
-    def judged(name: str, dtype: torch.dtype, compiled: list[offline.Compiled]) -> Iterator[dict[str, Any]]:
-        case = {"case": name, "dtype": str(dtype).removeprefix("torch.")}
-        for binary in compiled:
-            yield vars(binary) | case | {"problems": offline.problems(binary, architecture)}
-
-    for name, matrix, rows, dtype in work:
-        with offline.compiling_for(architecture) as compiled:
-            gpu.prepare(matrix, dtype, "auto")(torch.empty(rows, matrix.inputs, dtype=dtype, device=host))
-        yield from judged(name, dtype, compiled)
-    for dtype in dtypes:
-        with offline.compiling_for(architecture) as compiled:
-            x, total = (
-                torch.empty(4, 1 << 20, dtype=dtype, device=host),
-                torch.zeros(4, 4096, dtype=torch.float64, device=host),
-            )
-            gpu.add_sketch(Sketch(key=1, outputs=4096, bands=4), x, 0, total)
-        yield from judged("gradient sketch 4 × 1048576 → 4096", dtype, compiled)
+    return compilation.compile_cases(architecture, dtypes)

@@ -12,10 +12,10 @@ from typer import Option
 
 from gpuproj.benchmark import verification
 from gpuproj.checks import arguments, cards
+from gpuproj.checks.tensors import FLOATS
 from gpuproj.cli import display, options
 from gpuproj.dispatch import backends
 from gpuproj.io import ranks
-from gpuproj.ops.autograd import FLOATS
 from gpuproj.reports import tables
 
 
@@ -23,13 +23,16 @@ def doctor(
     architecture: Annotated[
         str | None, Option("--compile", metavar="ARCH", help="Only compile, for a GPU such as sm_90 or gfx942.")
     ] = None,
-    dtype: Annotated[list[str] | None, Option(help="Repeatable. Default: all four.")] = None,
+    dtype: Annotated[list[str] | None, Option(help="Every case in this type. Repeatable.")] = None,
+    everything: Annotated[
+        bool, Option("--all", help="Every case in all four types: some hundreds of compilations.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
-    """Report versions, devices and backends, and check every kernel against the reference."""
+    """Report versions, devices and backends, and check the kernels against the reference, in about a minute."""
     from gpuproj.benchmark import environment
 
-    dtypes = tuple(map(options.dtype_named, dtype)) if dtype else FLOATS
+    dtypes = tuple(map(options.dtype_named, dtype)) if dtype else FLOATS if everything else None
     report = environment() | (_compile(architecture, dtypes) if architecture else _examine(dtypes))
     if json:
         display.print_json(report)
@@ -41,23 +44,23 @@ def doctor(
         raise typer.Exit(1)
 
 
-def _collect(description: str, items: Iterator[dict[str, Any]]) -> list[dict[str, Any]]:
+def _collect(description: str, items: Iterator[dict[str, Any]], total: int | None = None) -> list[dict[str, Any]]:
     collected = []
     with display.progress(description) as update:
         for item in items:
             collected.append(item)
-            update(len(collected), None)
+            update(len(collected), total)
     return collected
 
 
-def _compile(architecture: str, dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
+def _compile(architecture: str, dtypes: tuple[torch.dtype, ...] | None) -> dict[str, Any]:
     os.environ.pop("TRITON_INTERPRET", None)  # nothing is run, and the interpreter cannot compile
     arguments.extra("triton", "triton")
     kernels = _collect("kernels compiled", verification.compile_cases(architecture, dtypes))
     return {"architecture": architecture, "kernels": kernels, "ok": not any(kernel["problems"] for kernel in kernels)}
 
 
-def _examine(dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
+def _examine(dtypes: tuple[torch.dtype, ...] | None) -> dict[str, Any]:
     devices, checks = [], []
     own = [ranks.local_rank()] if "LOCAL_RANK" in os.environ else range(torch.cuda.device_count())
     for device in map(torch.device, ["cpu", *(f"cuda:{index}" for index in own if index < torch.cuda.device_count())]):
@@ -66,20 +69,26 @@ def _examine(dtypes: tuple[torch.dtype, ...]) -> dict[str, Any]:
             continue
         name, reason = backends.resolve(backends.current(), device)
         devices.append({"device": str(device), "backend": name, "reason": reason})
-        checks += _collect(f"checks on {device}", _checks(name, device, dtypes))
+        checks += _checks(name, device, dtypes)
+        if (
+            device.type == "cpu"
+            and os.environ.get("TRITON_INTERPRET") == "1"
+            and name != "triton"
+            and find_spec("triton")
+        ):
+            checks += _checks("triton", device, dtypes)
     return {"devices": devices, "checks": checks, "ok": all(check["ok"] for check in checks)}
 
 
-def _checks(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...]) -> Iterator[dict[str, Any]]:
+def _checks(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] | None) -> list[dict[str, Any]]:
+    trials, failures = list[verification.Trial](), []
     try:
-        yield from verification.check(backend, device, dtypes)
-        if device.type == "cuda":
-            yield from verification.check_graphs(device)
-        elif os.environ.get("TRITON_INTERPRET") == "1" and backend != "triton" and find_spec("triton"):
-            yield from verification.check("triton", device, dtypes)
+        trials.extend(verification.trials(backend, device, dtypes))
     except Exception as error:  # some CUDA errors make every later call fail
         record = {"device": str(device), "backend": backend, "kernel": "any", "case": "the remaining checks"}
-        yield record | {"dtype": "any", "ok": False, "problem": backends.summary(error)}
+        failures.append(record | {"dtype": "any", "ok": False, "problem": backends.summary(error)})
+    records = (verification.judged(trial, backend, device) for trial in trials)
+    return _collect(f"{backend} checks on {device}", records, len(trials)) + failures
 
 
 def _compiled_text(report: dict[str, Any]) -> str:

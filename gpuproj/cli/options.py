@@ -14,9 +14,9 @@ import torch
 from typer import Argument, Option
 
 from gpuproj.checks import arguments, cards
+from gpuproj.checks.tensors import FLOATS
 from gpuproj.codes import Quantizer
 from gpuproj.io import operator_file, ranks
-from gpuproj.ops.autograd import FLOATS
 from gpuproj.projections import DEFAULT_METHOD, METHODS, Projection, make
 
 Input = Annotated[Path, Argument(metavar="IN", help="A file of vectors, or a folder of shards.")]

@@ -1,22 +1,17 @@
-"""Which backend runs a call, and what happens when it cannot."""
+"""Which backend runs a call."""
 
 import contextlib
 import contextvars
 import functools
 import importlib
-import logging
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 
-from gpuproj.dispatch import cuda_graphs, torch_internals
+from gpuproj.dispatch import torch_internals
 
-T = TypeVar("T")
-
-LOG = logging.getLogger("gpuproj")
 BACKENDS = {"triton": "gpuproj_kernels.gpu", "numba": "gpuproj_kernels.cpu", "torch": "gpuproj_kernels.reference"}
 KERNELS = (
     "gather",
@@ -96,52 +91,6 @@ def resolve(choice: Choice, device: torch.device) -> tuple[str, str]:
         remedy = "set TRITON_INTERPRET=1 before starting Python" if name == "triton" else "move it to the CPU"
         raise ValueError(f"the {name} backend cannot run a tensor on {device}: use the auto backend, or {remedy}")
     return name, "forced"
-
-
-def run(
-    choice: Choice,
-    device: torch.device,
-    attempt: Callable[[Choice], T],
-    others: Callable[[str], Iterable[str]] = lambda backend: (),
-    failed: set[Any] | None = None,
-    request: Any = None,
-) -> T:
-    """The first ``attempt(route)`` that works. Under auto the chosen kernel gives way to the ``others``, then to torch.
-
-    ``failed`` has what not to try again for this ``request``. Each failure is logged, and each cause warned of once.
-    """
-    name, failed = resolve(choice, device)[0], set() if failed is None else failed
-    if choice.backend != "auto" or name == "torch":
-        return attempt(Choice(name, choice.kernel))
-    errors: dict[Choice, Exception] = {}
-
-    def routes() -> Iterator[Choice]:
-        yield Choice(name, choice.kernel)
-        try:
-            yield from (Choice(name, kernel) for kernel in others(name))
-        except Exception:
-            LOG.info("the %s backend cannot list its kernels", name, exc_info=True)
-        yield Choice("torch")
-
-    for route in routes():
-        if (route, request) in failed:
-            continue
-        try:
-            result = attempt(route)
-            break
-        except (torch.OutOfMemoryError, MemoryError):
-            raise
-        except Exception as error:
-            if route.backend == "torch" or cuda_graphs.capturing(device):  # the fault is not a kernel's
-                raise
-            LOG.info("%s failed", route, exc_info=True)
-            errors[route] = error
-    failed.update((each, request) for each in errors)
-    if errors and (cause := summary(next(iter(errors.values())))) not in _failures:
-        _failures[cause] = name
-        instead = "the slower torch backend" if route.backend == "torch" else f"its {route.kernel} kernel"
-        warnings.warn(f"gpuproj's {name} backend failed, so this product uses {instead}. {cause}", RuntimeWarning, 2)
-    return result
 
 
 def summary(error: BaseException) -> str:

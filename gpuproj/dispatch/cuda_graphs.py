@@ -1,8 +1,9 @@
 """What CUDA graphs ask of a product: no setup during a capture, and tables that outlive the graph."""
 
 import contextvars
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import torch
@@ -39,5 +40,21 @@ def set_up(device: torch.device, build: Callable[[], T]) -> T:
         torch.cuda.current_stream(device).synchronize()
         return result
 
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(contextvars.copy_context().run, on_the_card).result()
+    return in_another_thread(on_the_card)
+
+
+def in_another_thread(function: Callable[[], T]) -> T:
+    """A bare thread, since executors take no work once the main thread has ended."""
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=contextvars.copy_context().run, args=(run,)).start()
+    except RuntimeError:  # nor do some versions of Python start a thread then
+        run()
+    return outcome.result()

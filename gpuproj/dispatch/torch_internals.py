@@ -23,7 +23,7 @@ def _assume_so() -> bool:
     return True
 
 
-# If these cannot be asked, every call takes the route that is right either way: the op, under ``LinearMap``.
+# If these cannot be asked, every call takes the route that is right either way: the op, under autograd.
 dispatch_modes: Callable[[], int] = _private(torch._C, "_len_torch_dispatch_stack", _assume_so)
 _functorch: Callable[[], bool] = _private(torch._C, "_are_functorch_transforms_active", _assume_so)
 _HAS_LEVEL = _private(forward_ad, "_current_level", None) is not None
@@ -33,6 +33,14 @@ _version = operator.attrgetter("_version") if _private(Tensor, "_version", None)
 def transformed() -> bool:
     """Whether ``torch.func`` or forward-mode differentiation may be at work."""
     return _functorch() or not _HAS_LEVEL or forward_ad._current_level >= 0
+
+
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """Without waiting for the device. On a card, a failure ends its context, as an index out of range does."""
+    if (check := _private(torch, "_assert_async", None)) is not None:
+        check(condition, message)
+    elif not condition:
+        raise RuntimeError(message)
 
 
 def stamp(tensors: Sequence[Tensor]) -> list[Any]:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from gpuproj.codes import Quantizer
+from gpuproj.codes.quantizer import mean_row
 from gpuproj.io import arrays, formats, operator_file
 from gpuproj.io.source import BATCH_VALUES, ReadOptions, Source
-from gpuproj.ops.codes import dense_blocks, unit_rows
 
 CENTRE_ROWS = 4096  # their mean is off by 1/64 of a row's spread
 
@@ -22,13 +22,10 @@ def quantizer_beside(codes: Path) -> Path:
 
 def sampled_centre(source: Source, normalize: bool) -> Tensor:
     """The same for every run and rank. Rows that are not finite are left for the encoding to report."""
-    total, count = torch.zeros(source.width, dtype=torch.float64, device="cpu"), 0
-    if size := min(source.rows, CENTRE_ROWS, max(16, 8 * BATCH_VALUES // source.stored_width)):
-        chosen = np.sort(np.random.default_rng(0).choice(source.rows, size, replace=False))
-        for block in dense_blocks(arrays.as_tensor(source[chosen]), source.batch_rows(source.width)):
-            rows = block[block.isfinite().all(1)].double()
-            total, count = total + (unit_rows(rows) if normalize else rows).sum(0), count + len(rows)
-    return (total / max(1, count)).float()
+    if not (size := min(source.rows, CENTRE_ROWS, max(16, 8 * BATCH_VALUES // source.stored_width))):
+        return torch.zeros(source.width, device="cpu")
+    chosen = np.sort(np.random.default_rng(0).choice(source.rows, size, replace=False))
+    return mean_row(arrays.as_tensor(source[chosen]), normalize)
 
 
 def _recorded_checksum(source: Source) -> str | None:

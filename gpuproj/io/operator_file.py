@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpuproj.checks import arguments
 from gpuproj.codes import Quantizer
+from gpuproj.gradients import ModelSketch
 from gpuproj.io.atomic import replacing
 from gpuproj.projections import GradientSketch, make
 from gpuproj.projections.seeded import Device, SeededModule
@@ -34,7 +35,7 @@ def checksum(state: dict[str, Tensor]) -> str:
 
 
 def save(layer: SeededModule | Quantizer, path: str | os.PathLike[str]) -> None:
-    """Write a projection, a ``Quantizer`` or a ``GradientSketch`` to ``path``. The file appears whole or not at all."""
+    """Write a projection, a ``Quantizer`` or a gradient sketch to ``path``. The file appears whole or not at all."""
     if not isinstance(layer, SeededModule | Quantizer):
         raise TypeError(f"expected a gpuproj layer, got {type(layer).__name__}; the call is save(layer, path)")
     state = layer.checked_state()
@@ -96,6 +97,6 @@ def _read(path: str) -> SeededModule | Quantizer:
 
 def _blank(text: Tensor) -> SeededModule:
     spec = json.loads(spec_text(text))
-    if spec["method"] == GradientSketch.method:
-        return GradientSketch(spec["shapes"], spec["out_features"], seed=0, **spec["params"])
+    if sketch := {kind.method: kind for kind in (GradientSketch, ModelSketch)}.get(spec["method"]):
+        return sketch(spec["shapes"], spec["out_features"], seed=0, **spec["params"])
     return make(spec["method"], spec["in_features"], spec["out_features"], seed=0, device="meta", **spec["params"])

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpuproj.checks.tensors import FLOATS
 from gpuproj.codes import Quantizer
 from gpuproj.dispatch import backends
 from gpuproj.io import atomic, codes, formats, operator_file, pipeline
 from gpuproj.io.outputs import Staged, check_not_read, check_target, output_dtype, stage_file
 from gpuproj.io.ranks import Ranks
 from gpuproj.io.source import ReadOptions, Source, listed
-from gpuproj.ops.autograd import FLOATS
 from gpuproj.projections import Projection
 
 PathName = str | os.PathLike[str]

@@ -1,56 +1,25 @@
-"""Takes rows through a matrix into records, a block at a time, on whichever backend serves."""
+"""``gpuproj::encode`` and ``gpuproj::decode``: rows through a matrix into records and back, a block at a time."""
 
-import functools
 import importlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj.dispatch import backends, cuda_graphs
+from gpuproj.checks.tensors import as_float, check_codes, check_input
+from gpuproj.dispatch import backends
 from gpuproj.dispatch.operator import Operator
+from gpuproj.dispatch.torch_internals import assert_on_device
 from gpuproj.ops import sparse
-from gpuproj_kernels.codebooks import FACTOR_BYTES, Codebook, Encoder
+from gpuproj.state.binding import lookup
+from gpuproj.state.recipe import decode as form_of
+from gpuproj_kernels import forks
+from gpuproj_kernels.codebooks import FACTOR_BYTES, Codebook, codebook
 from gpuproj_kernels.layouts import Discrete
+from gpuproj_kernels.reference.codes import factors
 from gpuproj_kernels.reference.sparse import densified
-
-CPU_VALUES, GPU_VALUES = 1 << 19, 1 << 24  # of a block: within the CPU's cache, and enough to fill a card
-_failed: set[Any] = set()
-
-
-@functools.cache
-def _module(backend: str) -> Any:
-    return importlib.import_module(f"{backends.BACKENDS[backend]}.codes")
-
-
-def _read(book: Codebook, m: int, device: torch.device, call: Callable[[Any], Tensor]) -> Tensor:
-    """``call`` with a backend's module of codes."""
-    return backends.run(
-        backends.current(),
-        device,
-        lambda route: call(_module(route.backend)),
-        failed=_failed,
-        request=(device, book, m),
-    )
-
-
-def levels(book: Codebook, records: Tensor, m: int) -> Tensor:
-    """fp32 ``(rows, m)``."""
-    return _read(book, m, records.device, lambda module: module.values(book, records, m))
-
-
-def costs(book: Codebook, records: Tensor, queries: Tensor, norms: bool) -> Tensor:
-    """``(queries, rows)``, as ``reference.codes.costs`` defines them."""
-    return _read(book, queries.shape[1], records.device, lambda module: module.costs(book, records, queries, norms))
-
-
-def as_records(codes: Any, device: torch.device) -> Tensor:
-    if isinstance(codes, np.ndarray):
-        codes = torch.from_numpy(np.require(np.asarray(codes), requirements=["C", "W"]))
-    return codes.to(device).contiguous()
 
 
 def unit_rows(rows: Tensor) -> Tensor:
@@ -72,44 +41,96 @@ def dense_blocks(x: Tensor, step: int) -> Iterator[Tensor]:
             yield from dense_blocks(part, step)
 
 
-def _in_two_steps(module: Any, operator: Operator, book: Codebook, normalize: bool) -> Encoder:
-    def run(x: Tensor, centre: Tensor, records: Tensor) -> Tensor | None:
+def codes_of(backend: Any, operator: Operator) -> tuple[Any, int]:
+    """A backend's module of codes, and the rows that it takes at a time."""
+    module = importlib.import_module(f"{backend.__name__}.codes")
+    return module, max(1, backend.BLOCK_VALUES // max(operator.widths))
+
+
+def _encoder(operator: Operator, backend: Any, _: str, book: Codebook, normalize: bool, dtype: torch.dtype) -> Any:
+    """Its function fills the records, and returns None or which rows are not finite, and whether that may be read."""
+    (module, step), matrix = codes_of(backend, operator), operator.matrix
+    fused = module.fused(matrix, book, normalize, dtype)
+    encode = None if fused else module.encoder(book, matrix.outputs, operator.device)
+
+    def in_two_steps(x: Tensor, centre: Tensor, records: Tensor) -> Tensor | None:
         centred = torch.sub(unit_rows(x) if normalize else x, centre, out=centre.new_empty(x.shape))
-        module.encode(book, operator.multiply(centred, False, backends.current()), records)
+        encode(operator.multiply(centred, False, backends.current()), records)  # type: ignore[misc]
         # Signs cannot show NaN, and a matrix with zeros may never read one.
-        return centred.sum(1) if book.code == "sign" or isinstance(operator.matrix, Discrete) else None
+        return centred.sum(1) if book.code == "sign" or isinstance(matrix, Discrete) else None
+
+    def run(x: Tensor, centre: Tensor, records: Tensor) -> tuple[Tensor | None, bool]:
+        whole, start, checks = fused and x.layout is torch.strided and x.stride(-1) == 1, 0, []  # nothing is copied
+        for block in dense_blocks(x, len(records) if whole else step):
+            target, start = records[start : start + len(block)], start + len(block)
+            checks.append(
+                (fused or in_two_steps)(block if block.stride(1) == 1 else block.contiguous(), centre, target)
+            )
+        return None if checks[0] is None else ~torch.cat(checks).isfinite(), module.WAITS and x.is_cpu
 
     return run
 
 
-def encode(x: Tensor, operator: Operator, book: Codebook, centre: Tensor, normalize: bool) -> Tensor:
-    """``(rows, bytes)`` records of ``(x - centre) @ A.T``."""
-    (d, m), device, rows = operator.widths, x.device, math.prod(x.shape[:-1])
-    records = torch.empty(rows, book.record_bytes(m), dtype=torch.uint8, device=device)
-    if not rows:
+@forks.safe
+def encode(operator: Operator, x: Tensor, centre: Tensor, code: str, bits: int, normalize: bool) -> Tensor:
+    """The records of ``(x - centre) @ A.T``."""
+    book, device = codebook(code, bits), x.device
+    records = torch.empty(*x.shape[:-1], book.record_bytes(operator.widths[1]), dtype=torch.uint8, device=device)
+    if not math.prod(x.shape[:-1]):
         return records
-    if cuda_graphs.capturing(device):
-        cuda_graphs.captured.add(operator)
-    centre = centre.to(device, torch.float32).contiguous()
-
-    def run(route: backends.Choice) -> list[Tensor]:
-        module, key = _module(route.backend), (route.backend, book, normalize, x.dtype)
-        if key not in operator.derived:
-            build = functools.partial(module.fused, operator.matrix, book, normalize, x.dtype)
-            operator.derived[key] = cuda_graphs.set_up(device, build)
-        fused, start, checks = operator.derived[key], 0, []
-        whole = fused and x.layout is torch.strided and x.stride(-1) == 1  # then nothing is copied
-        step = rows if whole else max(1, (CPU_VALUES if x.is_cpu else GPU_VALUES) // max(d, m))
-        encoder = fused or _in_two_steps(module, operator, book, normalize)
-        for block in dense_blocks(x, step):
-            target, start = records[start : start + len(block)], start + len(block)
-            checks.append(encoder(block if block.stride(1) == 1 else block.contiguous(), centre, target))
-        return [check for check in checks if check is not None]
-
-    if checks := backends.run(backends.current(), device, run, failed=_failed, request=(device, book, d, m, x.dtype)):
-        bad = ~torch.cat(checks).isfinite()
-        if book.code != "sign":
-            records[:, -FACTOR_BYTES:].masked_fill_(bad[:, None], 0xFF)  # NaN
-        elif found := bad.nonzero()[:1, 0].tolist():
-            raise ValueError(f"row {found[0]} holds NaN or infinity, or overflows, which the sign code cannot mark")
+    rows, centre = records.view(-1, records.shape[-1]), centre.to(device, torch.float32).contiguous()
+    bad, readable = operator.run(backends.current(), (_encoder, book, normalize, x.dtype), x, centre, rows)
+    cause = "holds NaN or infinity, or overflows, which the sign code cannot mark"
+    if bad is not None and code != "sign":
+        rows[:, -FACTOR_BYTES:].masked_fill_(bad[:, None], 0xFF)  # NaN
+    elif bad is not None and not readable:
+        assert_on_device(~bad.any(), f"gpuproj: a row {cause}")
+    elif bad is not None and (found := bad.nonzero()[:1, 0].tolist()):
+        raise ValueError(f"row {found[0]} {cause}")
     return records
+
+
+def _decoder(operator: Operator, backend: Any, _: str, book: Codebook) -> Callable[[Tensor, Tensor, Tensor], None]:
+    (module, step), m = codes_of(backend, operator), operator.widths[1]
+    decode = module.decoder(book, m, operator.device)
+
+    def run(records: Tensor, centre: Tensor, rows: Tensor) -> None:
+        for block, target in zip(records.split(step), rows.split(step), strict=True):
+            levels = decode(block := block.to(rows.device).contiguous())
+            scales = levels.new_full((1, 1), m**-0.5) if book.code == "sign" else factors(block)[:, 1:]
+            torch.addcmul(centre, operator.multiply(levels, True, backends.current()), scales, out=target)
+
+    return run
+
+
+@forks.safe
+def decode(operator: Operator, records: Tensor, centre: Tensor, code: str, bits: int) -> Tensor:
+    """fp32 ``centre + scale * levels @ A``, on the centre's device."""
+    rows, flat = centre.new_empty(*records.shape[:-1], len(centre)), records.reshape(-1, records.shape[-1])
+    if len(flat):
+        operator.run(backends.current(), (_decoder, codebook(code, bits)), flat, centre, rows.view(-1, len(centre)))
+    return rows
+
+
+@torch.library.custom_op("gpuproj::encode", mutates_args=())
+def encode_op(
+    x: Tensor, centre: Tensor, code: str, bits: int, normalize: bool, recipe: str, buffers: Sequence[Tensor]
+) -> Tensor:
+    check_input(x, (operator := lookup(recipe, buffers)).widths[0], operator.device)  # an exported program has no layer
+    return encode(operator, as_float(x), centre, code, bits, normalize)
+
+
+@torch.library.custom_op("gpuproj::decode", mutates_args=())
+def decode_op(records: Tensor, centre: Tensor, code: str, bits: int, recipe: str, buffers: Sequence[Tensor]) -> Tensor:
+    check_codes(records, codebook(code, bits).record_bytes((operator := lookup(recipe, buffers)).widths[1]))
+    return decode(operator, records, centre, code, bits)
+
+
+@encode_op.register_fake
+def _shape(x: Tensor, centre: Tensor, code: str, bits: int, normalize: bool, recipe: str, buffers: Any) -> Tensor:
+    return x.new_empty(
+        *x.shape[:-1], codebook(code, bits).record_bytes(form_of(recipe).outputs(False)), dtype=torch.uint8
+    )
+
+
+decode_op.register_fake(lambda records, centre, *_: centre.new_empty(*records.shape[:-1], centre.shape[0]))

@@ -1,15 +1,19 @@
 """The small factors of Hadamard matrices whose order is no power of two. Paley, *On Orthogonal Matrices*."""
 
+import ctypes
 import functools
+import weakref
 from typing import Any
 
 import numpy as np
 import torch
 
 from gpuproj.checks.arguments import MAX_FEATURES
+from gpuproj.dispatch.torch_internals import stamp
 
 ORDERS = (12, 20, 28)
 LARGEST_ORDER = 256  # of a user's factor: each value costs this many additions
+_seen: "weakref.WeakKeyDictionary[Any, dict[Any, Any]]" = weakref.WeakKeyDictionary()  # by storage
 
 
 def _conference(q: int) -> np.ndarray:
@@ -50,7 +54,16 @@ def order_of(shape: tuple[int, ...], factor: Any) -> int:
 
 
 def entries(factor: torch.Tensor) -> bytes:
-    values = factor.detach().cpu().float().numpy()
-    if (np.abs(values) != 1).any():
-        raise ValueError("factor must hold only +1 and -1; for a normalised one, pass its signs, and the rest as scale")
-    return values.astype(np.int8).tobytes()
+    """As int8. A factor is read back again only once it has changed, since that waits for its card."""
+    seen = _seen.setdefault(factor.untyped_storage(), {})
+    extent = 1 + (len(factor) - 1) * sum(factor.stride())
+    # On the CPU its bytes are compared too, since torch counts no write through NumPy.
+    memory = ctypes.string_at(factor.data_ptr(), extent * factor.itemsize) if factor.is_cpu else None
+    form, state = (factor.storage_offset(), factor.shape, factor.stride(), factor.dtype), (stamp([factor]), memory)
+    if seen.get(form, (None,))[0] != state:
+        values = factor.detach().cpu().float().numpy()
+        if (np.abs(values) != 1).any():
+            remedy = "for a normalised one, pass its signs, and the rest as scale"
+            raise ValueError(f"factor must hold only +1 and -1; {remedy}")
+        seen[form] = state, values.astype(np.int8).tobytes()
+    return seen[form][1]

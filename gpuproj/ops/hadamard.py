@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuproj.dispatch import backends
+from gpuproj.checks.tensors import as_float, on_jagged
+from gpuproj.dispatch import backends, routes
 from gpuproj.dispatch.backends import Choice
 from gpuproj.dispatch.operator import Operator
 from gpuproj.ops import autograd, factors
+from gpuproj.ops.autograd import LinearMap
 from gpuproj_kernels import forks
 from gpuproj_kernels.reference import factored, traced
 from gpuproj_kernels.structures import Factored, Hadamard
@@ -36,7 +38,9 @@ def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0, *, factor: Any = 
     """
     if isinstance(x, torch.fx.Proxy):
         return x.tracer.create_proxy("call_function", hadamard_transform, (x, scale), {"factor": factor})  # type: ignore
-    x, factor = autograd.as_float(x), factor if factor is None else torch.as_tensor(factor)
+    if isinstance(x, Tensor) and x.layout is torch.jagged:
+        return on_jagged(lambda rows: hadamard_transform(rows, scale, factor=factor), x)
+    x, factor = as_float(x), factor if factor is None else torch.as_tensor(factor)
     if not x.shape or (isinstance(x.shape[-1], int) and _is_constant(x.shape[-1])):
         factors.order_of(x.shape, factor)
     if x.layout is not torch.strided or not isinstance(scale, (numbers.Real, Tensor, *_SYMBOLS)):
@@ -44,12 +48,7 @@ def hadamard_transform(x: Tensor, scale: float | Tensor = 1.0, *, factor: Any = 
     if isinstance(scale, Tensor) or not _is_constant(scale):  # an op's number would be frozen into the graph
         wide = x.to(torch.promote_types(x.dtype, torch.float32))
         return (hadamard_transform(wide, factor=factor) * scale).to(x.dtype)
-    if not autograd.traced():
-        multiply = functools.partial(_multiply, float(scale), backends.current())
-        return autograd.apply(x, multiply, False, *() if factor is None else (factor,))
-    if autograd.needs_standard_ops():
-        return _in_standard_ops(x, float(scale), factor)
-    return hadamard_op(x, float(scale)) if factor is None else factored_op(x, float(scale), False, factor)
+    return _Transform(float(scale))(routes.of(x), x, False, factor)
 
 
 def _is_constant(number: Any) -> bool:
@@ -60,14 +59,24 @@ def _is_constant(number: Any) -> bool:
     return not isinstance(number, (int, float, *_SYMBOLS)) or has_static_value(number)
 
 
-def _in_standard_ops(x: Tensor, scale: float, factor: Tensor | None) -> Tensor:
-    size = operator.index(x.shape[-1])
-    order = factors.order_of((size,), factor)
-    if factor is None and order == 1:
-        return traced.multiply(Hadamard(height=size, width=size, device=x.device, scale=scale), x)
-    wide = x.to(torch.promote_types(x.dtype, torch.float32))
-    y = factored.mixed(wide.new_tensor(_PALEY[order]) if factor is None else factor, size // order, wide)
-    return (scale * y).to(x.dtype).reshape(x.shape)
+class _Transform(LinearMap):
+    def __init__(self, scale: float) -> None:
+        self.scale = scale
+
+    def kernel(self, x: Tensor, adjoint: bool, *buffers: Any) -> Tensor:
+        return _compute(x, self.scale, adjoint, buffers[0], self.choice)
+
+    def op(self, x: Tensor, adjoint: bool, *buffers: Any) -> Tensor:
+        return factored_op(x, self.scale, adjoint, *buffers)
+
+    def standard(self, x: Tensor, adjoint: bool, *buffers: Any) -> Tensor:
+        size, factor = operator.index(x.shape[-1]), buffers[0]
+        order = factors.order_of((size,), factor)
+        if factor is None and order == 1:
+            return traced.multiply(Hadamard(height=size, width=size, device=x.device, scale=self.scale), x)
+        wide = x.to(torch.promote_types(x.dtype, torch.float32))
+        y = factored.mixed(wide.new_tensor(_PALEY[order]) if factor is None else factor, size // order, wide)
+        return (self.scale * y).to(x.dtype).reshape(x.shape)
 
 
 @functools.lru_cache(maxsize=64)
@@ -85,22 +94,16 @@ def _compute(x: Tensor, scale: float, adjoint: bool, factor: Tensor | None, choi
     return found.multiply(x, adjoint and isinstance(found.matrix, Factored), choice)  # Sylvester's is symmetric
 
 
-def _multiply(scale: float, choice: Choice, x: Tensor, adjoint: bool, factor: Tensor | None = None) -> Tensor:
-    if autograd.is_plain(x):
-        return _compute(x, scale, adjoint, factor, choice)
-    with backends.backend(choice.backend, kernel=choice.kernel):
-        return factored_op(x, scale, adjoint, factor)
-
-
 @torch.library.custom_op("gpuproj::hadamard_transform", mutates_args=())
 def hadamard_op(x: Tensor, scale: float) -> Tensor:
-    return forks.safe(_compute)(autograd.as_float(x), scale, False, None, backends.current())
+    """Programs that earlier releases exported call it."""
+    return forks.safe(_compute)(as_float(x), scale, False, None, backends.current())
 
 
 @torch.library.custom_op("gpuproj::factored_transform", mutates_args=())
 def factored_op(x: Tensor, scale: float, adjoint: bool, factor: Tensor | None) -> Tensor:
     factors.order_of(x.shape, factor)
-    return forks.safe(_compute)(autograd.as_float(x), scale, adjoint, factor, backends.current())
+    return forks.safe(_compute)(as_float(x), scale, adjoint, factor, backends.current())
 
 
 def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

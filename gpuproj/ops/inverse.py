@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gpuproj.checks.sparse import check_tensor
-from gpuproj.dispatch import backends
+from gpuproj.dispatch import routes
 from gpuproj.dispatch.backends import Choice
-from gpuproj.ops import autograd
+from gpuproj.ops.autograd import LinearMap
 from gpuproj.state.binding import lookup
 from gpuproj_kernels import forks
 from gpuproj_kernels.reference.blocks import without_autocast
@@ -26,13 +26,24 @@ DEFAULT_TOLERANCE = 1e-10
 def inverse(y: Tensor, recipe: str, buffers: list[Tensor]) -> Tensor:
     if y.layout is not torch.strided:
         check_tensor(y)
-    return autograd.apply(y.to_dense(), functools.partial(_multiply, recipe, backends.current()), False, *buffers)
+    y = y.to_dense()
+    return _Inverse(recipe)(routes.of(y), y, False, *buffers)
+
+
+class _Inverse(LinearMap):
+    def __init__(self, recipe: str) -> None:
+        self.recipe = recipe
+
+    def kernel(self, y: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:
+        return _multiply(self.recipe, getattr(self, "choice", Choice()), y, adjoint, *buffers)
+
+    op = standard = kernel
 
 
 @forks.safe
 def _multiply(recipe: str, choice: Choice, y: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:
     """``y @ pinv(A).T``. The transpose of a pseudo-inverse is the pseudo-inverse of the transpose."""
-    if y.numel() and (autograd.traced() or not autograd.in_memory(y.detach())):
+    if y.numel() and (routes.traced() or not routes.in_memory(y.detach())):
         raise TypeError("inverse iterates until it converges, so it cannot be traced or exported; call it eagerly")
     operator = lookup(recipe, buffers)
     forward = functools.partial(operator.multiply, adjoint=adjoint, choice=choice)

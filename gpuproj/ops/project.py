@@ -1,25 +1,26 @@
-"""``gpuproj::project``: multiply by the matrix that a recipe and its buffers describe.
-
-The op is what compilers and tracers see. An eager call (``directly``) goes round it, because the dispatcher costs
-more than a small product.
-"""
+"""``gpuproj::project``: multiply by the matrix that a recipe and its buffers describe."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpuproj.dispatch import backends
-from gpuproj.dispatch.backends import Choice
+from gpuproj.checks.tensors import as_float, check_input, on_jagged
+from gpuproj.dispatch import backends, cuda_graphs, routes
 from gpuproj.dispatch.operator import Operator
+from gpuproj.dispatch.routes import GRADIENT, KERNEL, TRANSFORM, Route
 from gpuproj.ops import autograd, sparse
-from gpuproj.state.binding import META_REMEDY, lookup
+from gpuproj.ops.autograd import LinearMap
+from gpuproj.state.binding import lookup
 from gpuproj.state.recipe import Recipe, decode
-from gpuproj_kernels import forks
+from gpuproj_kernels import forks, reference
 from gpuproj_kernels.reference import traced
+from gpuproj_kernels.structures import host
 
+MOST_WRITTEN_OUT = 1 << 22  # entries in an ONNX file: 16 MB
 _AUTOCAST = frozenset(filter(torch.amp.is_autocast_available, ["cpu", "cuda", "mps", "xpu", "hpu", "xla", "mtia"]))
 
 
@@ -37,7 +38,7 @@ def project_op(
 ) -> Tensor:
     operator = lookup(recipe, [buffer for buffer in (spec, first, second, third) if buffer is not None])
     check_input(x, operator.widths[adjoint], operator.device)  # an exported program has no layer
-    return operator.multiply(autograd.as_float(x), adjoint, backends.current())
+    return operator.multiply(as_float(x), adjoint, backends.current())
 
 
 @project_op.register_fake
@@ -57,60 +58,53 @@ project_op.register_autograd(_backward, setup_context=_setup_context)
 project_op.register_vmap(functools.partial(autograd.over_batch, project_op))
 
 
-def check_input(x: Tensor, width: int, device: torch.device) -> None:
-    shape = x.shape
-    if not shape or (not isinstance(shape[-1], Tensor) and shape[-1] != width):  # torch.jit.trace makes sizes tensors
-        raise ValueError(f"the input's last axis must be {width} wide, got shape {tuple(x.shape)}")
-    if x.device != device:
-        remedy = META_REMEDY if device.type == "meta" else "move one to the other's device"
-        raise ValueError(f"the input is on device {x.device} but the layer is on {device}; {remedy}")
-
-
-def _checked(x: Tensor, width: int, device: torch.device) -> Tensor:
-    x = autograd.as_float(x)
+def checked(x: Tensor, width: int, device: torch.device) -> Tensor:
+    """x as a kernel takes it, and as autocast would give it to ``nn.Linear``."""
+    x = as_float(x)
     check_input(x, width, device)
-    if x.dtype != torch.float64 and device.type in _AUTOCAST and torch.is_autocast_enabled(device.type):
-        return x.to(torch.get_autocast_dtype(device.type))
-    return x
+    return x.to(torch.get_autocast_dtype(device.type)) if x.dtype != torch.float64 and autocasts(device.type) else x
 
 
-def directly(x: Tensor, operator: Operator, recipe: str, buffers: Callable[[], list[Tensor]], adjoint: bool) -> Tensor:
-    """``project`` for a plain x outside any transform, given the operator. Only a gradient needs ``buffers()``."""
-    shape, kind = x.shape, operator.kind
-    if not (
-        shape and shape[-1] == operator.widths[adjoint] and x.dtype in autograd.FLOATS and x.device == operator.device
-    ) or (kind in _AUTOCAST and torch.is_autocast_enabled(kind)):
-        x = _checked(x, operator.widths[adjoint], operator.device)
-    if x.requires_grad:
-        return autograd.apply(
-            x, functools.partial(_multiply, recipe, operator, backends.current()), adjoint, *buffers()
-        )
-    return operator.multiply(x, adjoint, backends.current())
+def autocasts(kind: str) -> bool:
+    return kind in _AUTOCAST and torch.is_autocast_enabled(kind)
 
 
-def project(x: Tensor, form: Recipe, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
-    """``x @ A.T``, or ``x @ A`` with ``adjoint``. ``recipe`` is ``form`` encoded; ``buffers`` start with the spec."""
-    x = _checked(x, form.outputs(not adjoint), buffers[0].device)
-    if x.layout is not torch.strided:
-        return autograd.never_compiled(sparse.project)(x, recipe, buffers, adjoint)
-    if not autograd.traced():
-        return autograd.apply(x, functools.partial(_multiply, recipe, None, backends.current()), adjoint, *buffers)
-    if not autograd.needs_standard_ops():
-        return project_op(x, recipe, adjoint, *buffers)
-    matrix = form.matrix(buffers[1:])
-    return traced.multiply(matrix.T if adjoint else matrix, x)
-
-
-def by_recipe(x: Tensor, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
-    """``project``, as a graph of torch.fx calls it."""
-    return project(x, decode(recipe), recipe, buffers, adjoint)
-
-
-def _multiply(
-    recipe: str, operator: Operator | None, choice: Choice, x: Tensor, adjoint: bool, *buffers: Tensor
-) -> Tensor:
+class Project(LinearMap):
     """Holding on to ``operator`` gives a backward pass the matrix of its forward pass, whatever is loaded between."""
-    if autograd.is_plain(x) and (operator or autograd.in_memory(buffers[0])):
-        return (operator or lookup(recipe, buffers)).multiply(x.detach() if x.requires_grad else x, adjoint, choice)
-    with backends.backend(choice.backend, kernel=choice.kernel):
-        return project_op(x, recipe, adjoint, *buffers)
+
+    def __init__(self, recipe: str, form: Recipe, operator: Operator | None = None) -> None:
+        self.recipe, self.form, self.operator = recipe, form, operator
+
+    def kernel(self, x: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:
+        return (self.operator or lookup(self.recipe, buffers)).multiply(x, adjoint, self.choice)
+
+    def op(self, x: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:
+        return project_op(x, self.recipe, adjoint, *buffers)
+
+    def standard(self, x: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:
+        """For ONNX a small matrix is written out, by a thread that the tracer does not watch."""
+        if (operator := self.operator) is None or math.prod(operator.widths) > MOST_WRITTEN_OUT:
+            matrix = self.form.matrix(buffers[1:])
+            return traced.multiply(matrix.T if adjoint else matrix, x)
+        wide, matrix = torch.promote_types(x.dtype, torch.float32), operator.matrix if adjoint else operator.matrix.T
+        entries = cuda_graphs.in_another_thread(lambda: host(reference.to_dense(matrix, wide)))
+        return (x.to(wide) @ torch.tensor(entries, device=x.device)).to(x.dtype)
+
+
+def project(route: Route, x: Tensor, linear: Project, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
+    """``x @ A.T``, or ``x @ A`` with ``adjoint``, for any input. ``buffers`` start with the spec."""
+    if isinstance(x, Tensor) and x.layout is torch.jagged:
+        return on_jagged(lambda rows: project(routes.of(rows), rows, linear, buffers, adjoint), x)
+    x = checked(x, linear.form.outputs(not adjoint), buffers[0].device)
+    if x.layout is not torch.strided:
+        return routes.never_compiled(sparse.project)(x, linear.recipe, buffers, adjoint)
+    if (route is KERNEL or route is GRADIENT) and not routes.in_memory(buffers[0]):
+        route = TRANSFORM
+    return linear(route, x, adjoint, *buffers)
+
+
+def by_recipe(x: Any, recipe: str, buffers: Sequence[Tensor], adjoint: bool) -> Tensor:
+    """``project``, as a graph of torch.fx calls it."""
+    if isinstance(x, torch.fx.Proxy):
+        return x.tracer.create_proxy("call_function", by_recipe, (x, recipe, buffers, adjoint), {})  # type: ignore
+    return project(routes.of(x), x, Project(recipe, decode(recipe)), buffers, adjoint)

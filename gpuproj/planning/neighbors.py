@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from gpuproj.codes import Quantizer
-from gpuproj.codes.scan import smallest
 from gpuproj.io import arrays
 from gpuproj.planning.sample import BLOCK_VALUES, Sample
 from gpuproj.projections import Projection
 
 TIE = 1e-5  # a row this close to the last true neighbour's squared distance is as good a neighbour
+
+CHUNK = 64
 
 
 class Neighbors:
@@ -49,3 +50,17 @@ class Neighbors:
             scores[np.arange(len(which)), which] = torch.inf
             found.append(smallest(scores, self.k))
         return torch.cat(found).numpy()
+
+
+def smallest(scores: Tensor, k: int) -> Tensor:
+    """A faster ``topk``: the k smallest lie in the k chunks with the smallest minima, or past the last chunk."""
+    (rows, n), chunks = scores.shape, scores.shape[1] // CHUNK
+    if chunks <= k:
+        return scores.topk(k, largest=False).indices
+    best = scores[:, : chunks * CHUNK].unflatten(1, (chunks, CHUNK)).amin(2).topk(k, largest=False).indices
+    inside, rest = (
+        best[:, :, None] * CHUNK + torch.arange(CHUNK, device=scores.device),
+        torch.arange(chunks * CHUNK, n, device=scores.device).expand(rows, -1),
+    )
+    places = torch.cat([inside.flatten(1), rest], dim=1)
+    return places.gather(1, scores.gather(1, places).topk(k, largest=False).indices)

@@ -14,7 +14,7 @@ from gpuproj.projections.gradient_sketch import GradientSketch
 from gpuproj.projections.ksparse import KSparseProjection
 from gpuproj.projections.phd import PHDProjection
 from gpuproj.projections.rotation import RotationProjection
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.projections.sparse_jl import SparseJLProjection
 from gpuproj.projections.ternary import TernaryProjection
 
@@ -47,11 +47,18 @@ def parameters(method: str) -> list[str]:
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     names = inspect.signature(FAMILIES[method]).parameters if method in FAMILIES else ()
-    return [name for name in names if name not in ("in_features", "out_features", "seed", "device")]
+    return [name for name in names if name not in ("in_features", "out_features", "seed", "device", "dtype")]
 
 
 def make(
-    method: str, in_features: int, out_features: int, *, seed: int | None = None, device: Device = None, **params: Any
+    method: str,
+    in_features: int,
+    out_features: int,
+    *,
+    seed: int | None = None,
+    device: Device = None,
+    dtype: DType = None,
+    **params: Any,
 ) -> Projection:
     """The projection called ``method``, from ``in_features`` to ``out_features``.
 
@@ -67,4 +74,4 @@ def make(
             "ternary",
             {"density": TERNARY_DENSITIES[method](arguments.integer("in_features", in_features))},
         )
-    return FAMILIES[method](in_features, out_features, seed=seed, device=device, **params)
+    return FAMILIES[method](in_features, out_features, seed=seed, device=device, dtype=dtype, **params)

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling
 
 from gpuproj.checks import arguments
-from gpuproj.dispatch import backends
-from gpuproj.dispatch.operator import Operator
-from gpuproj.dispatch.torch_internals import transformed
-from gpuproj.ops import autograd
-from gpuproj.ops.autograd import is_plain
+from gpuproj.checks.tensors import FLOATS, as_float, check_input
+from gpuproj.dispatch import backends, routes
+from gpuproj.dispatch.cuda_graphs import in_another_thread
+from gpuproj.dispatch.kernel_cache import PLAIN
+from gpuproj.dispatch.operator import Operator, product
+from gpuproj.dispatch.routes import GRADIENT, KERNEL, STANDARD
 from gpuproj.ops.inverse import inverse
-from gpuproj.ops.project import by_recipe, check_input, directly, project
+from gpuproj.ops.project import Project, autocasts, by_recipe, checked, project
 from gpuproj.ops.sparse import as_csr
 from gpuproj.projections.sampling import Stream
 from gpuproj.projections.seeded import Device, SeededModule
@@ -28,7 +29,8 @@ class Projection(SeededModule):
     """A fixed random linear map A from ``in_features`` (d) to ``out_features`` (m), with E‖Ax‖² = ‖x‖².
 
     It has buffers and no parameters. One seed gives one matrix on every device, backend and release;
-    ``seed=None`` draws a seed from torch's global generator.
+    ``seed=None`` draws a seed from torch's global generator. ``dtype`` is taken as ``nn.Linear`` takes it, but changes
+    nothing: the matrix is never rounded, and the output has the input's type.
 
     A family checks its parameters, calls ``_define``, and implements ``_sample`` and ``_variance``.
     """
@@ -46,12 +48,15 @@ class Projection(SeededModule):
         params: dict[str, Any],
         seed: int | None,
         device: Device,
+        dtype: torch.dtype | None,
         scale: float,
         shift: float = 0.0,
         by_columns: bool = False,
     ) -> None:
         """Declare ``A = scale * (S - shift)``, where ``buffers`` store S, or with ``by_columns`` its transpose."""
         d, m, device = self.in_features, self.out_features, arguments.usable_device(device)
+        if dtype is not None and dtype not in FLOATS:
+            raise TypeError(f"dtype must be one of {FLOATS}, got {dtype!r}")
         self.params = params
         self._declare({"in_features": d, "out_features": m, "params": params}, seed)
         height, width = (d, m) if by_columns else (m, d)
@@ -103,11 +108,11 @@ class Projection(SeededModule):
 
     def serving(self, dtype: torch.dtype = torch.float32, *, adjoint: bool = False) -> tuple[str, str] | None:
         """The backend and kernel that served the last such call, after any fallback. None before the first."""
-        if (served := self._operator().serving.get((backends.current(), dtype, adjoint))) is None:
+        if (served := self._operator().serving.get((backends.current(), (product, dtype, adjoint)))) is None:
             return None
         backend, kernel = served[1]
         able = self.kernels(backend, dtype, adjoint=adjoint)
-        return backend, kernel if kernel in able else able[0]
+        return backend, kernel if kernel in (*able, PLAIN) else able[0]
 
     def forward(self, x: Tensor) -> Tensor:
         """``x @ A.T``: ``(..., d)`` to ``(..., m)``, dense or sparse, in x's dtype. Integer input gives fp32."""
@@ -120,41 +125,49 @@ class Projection(SeededModule):
     def _multiply(self, x: Any, adjoint: bool) -> Tensor:
         if forks.in_child and not is_compiling() and torch.get_num_threads() > 1:
             return forks.safe(self._multiply)(x, adjoint)
-        buffers = self._buffers
-        if not is_compiling() and is_plain(x) and not transformed() and type(buffers["spec"]) is Tensor:
+        route, buffers = routes.of(x), self._buffers
+        if (route is KERNEL or route is GRADIENT) and type(buffers["spec"]) is Tensor:
             binding = self._binding
             if binding is None or not binding.holds(binding.among(buffers)):
                 binding = self._bound()
-            return directly(x, binding.operator, self._recipe, self._state, adjoint)
-        if not isinstance(x, torch.fx.Proxy):
-            return project(x, self._form, self._recipe, self._state(), adjoint)
-        tracer: Any = x.tracer
-        if not adjoint and type(self).forward is Projection.forward and (path := tracer.path_of_module(self)):
-            return tracer.create_proxy("call_module", path, (x,), {})  # a leaf, as nn.Linear is
-        return tracer.create_proxy("call_function", by_recipe, (x, self._recipe, self._state(), adjoint), {})
+            operator = binding.operator
+            width, device = operator.widths[adjoint], operator.device
+            if x.shape[-1:] != (width,) or x.dtype not in FLOATS or x.device != device or autocasts(operator.kind):
+                x = checked(x, width, device)
+            if route is KERNEL:
+                return operator.multiply(x, adjoint, backends.current())
+            return Project(self._recipe, self._form, operator)(route, x, adjoint, *self._state())
+        if isinstance(x, torch.fx.Proxy):
+            tracer: Any = x.tracer
+            if not adjoint and type(self).forward is Projection.forward and (path := tracer.path_of_module(self)):
+                return tracer.create_proxy("call_module", path, (x,), {})  # a leaf, as nn.Linear is
+            return by_recipe(x, self._recipe, self._state(), adjoint)
+        known = self._binding if route is STANDARD and not is_dynamo_compiling() else None
+        real = in_another_thread(lambda: known.operator if known.is_current() else None) if known else None
+        return project(route, x, Project(self._recipe, self._form, real), self._state(), adjoint)
 
     @forks.safe
     def inverse(self, y: Tensor) -> Tensor:
         """The shortest x that brings ``layer(x)`` nearest to y: ``y @ pinv(A).T``, without forming A."""
         if (scale := self._inverse_scale()) is not None:
-            y = autograd.as_float(y)
+            y = as_float(y)
             return (self.adjoint(y.to(torch.promote_types(y.dtype, torch.float32))) * scale).to(y.dtype)
-        solve = autograd.never_compiled(inverse)
-        y = autograd.as_float(y)
+        solve = routes.never_compiled(inverse)
+        y = as_float(y)
         check_input(y, self.out_features, self.device)
         return solve(y, self._recipe, self._state())
 
     @forks.safe
     def to_dense(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """A, as a new ``(m, d)`` tensor."""
-        if dtype not in autograd.FLOATS:
-            raise TypeError(f"dtype must be one of {autograd.FLOATS}, got {dtype!r}")
+        if dtype not in FLOATS:
+            raise TypeError(f"dtype must be one of {FLOATS}, got {dtype!r}")
         return reference.to_dense(self._operator().matrix, dtype)
 
     @forks.safe
     def variance(self, x: Tensor) -> Tensor:
         """The variance of ‖Ax‖² over draws of A: ``(..., d)`` to ``(...)``, in fp64 if the device has it."""
-        x = autograd.as_float(x)
+        x = as_float(x)
         check_input(x, self.in_features, x.device)
         rows = x.reshape(-1, self.in_features) if x.layout is torch.strided else as_csr(x)
         return self._variance(Moments.of(rows, reference.sum_dtype(x.device))).clamp(min=0).reshape(x.shape[:-1])

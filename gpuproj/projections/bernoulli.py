@@ -9,7 +9,7 @@ from gpuproj.checks import arguments
 from gpuproj.projections import storage
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import DENSE_FROM, Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
 
@@ -35,6 +35,7 @@ class BernoulliProjection(Projection):
         center: bool = True,
         seed: int | None = None,
         device: Device = None,
+        dtype: DType = None,
     ) -> None:
         super().__init__(in_features, out_features)
         d, m = self.in_features, self.out_features
@@ -46,6 +47,7 @@ class BernoulliProjection(Projection):
             params={"p": p, "center": self.center},
             seed=seed,
             device=device,
+            dtype=dtype,
             scale=1 / math.sqrt(m * p * (1 - p)),
             shift=p if self.center else 0.0,
         )

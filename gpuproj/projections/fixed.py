@@ -10,7 +10,7 @@ from gpuproj.projections import storage
 from gpuproj.projections.base import Projection
 from gpuproj.projections.ksparse import default_nonzeros
 from gpuproj.projections.sampling import DENSE_FROM, Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
 
@@ -37,6 +37,7 @@ class FixedSparsityProjection(Projection):
         center: bool = True,
         seed: int | None = None,
         device: Device = None,
+        dtype: DType = None,
     ) -> None:
         super().__init__(in_features, out_features)
         d, m = arguments.integer("in_features", in_features, 2, why="a row needs a one and a zero"), self.out_features
@@ -50,6 +51,7 @@ class FixedSparsityProjection(Projection):
             params={"c": c, "center": self.center},
             seed=seed,
             device=device,
+            dtype=dtype,
             scale=math.sqrt(d * (d - 1) / (m * c * (d - c))),
             # Of the two unbiased shifts, this one has the lower variance on non-negative data.
             shift=c / d * (1 + math.sqrt((d - c) / (c * (d - 1)))) if self.center else 0.0,

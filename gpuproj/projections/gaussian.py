@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
 
@@ -23,10 +23,20 @@ class GaussianProjection(Projection):
 
     method = "gaussian"
 
-    def __init__(self, in_features: int, out_features: int, *, seed: int | None = None, device: Device = None) -> None:
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        seed: int | None = None,
+        device: Device = None,
+        dtype: DType = None,
+    ) -> None:
         super().__init__(in_features, out_features)
         shape = self.out_features, self.in_features
-        self._define("dense", {"float_bits": ("int32", shape)}, params={}, seed=seed, device=device, scale=1.0)
+        self._define(
+            "dense", {"float_bits": ("int32", shape)}, params={}, seed=seed, device=device, dtype=dtype, scale=1.0
+        )
 
     def _sample(self, stream: Stream) -> dict[str, np.ndarray]:
         d, m = self.in_features, self.out_features

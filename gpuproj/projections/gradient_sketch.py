@@ -1,22 +1,21 @@
 """A sparse sketch of gradients too large for any index buffer."""
 
-import functools
 import math
 import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpuproj.checks import arguments
+from gpuproj.checks.tensors import FLOATS
+from gpuproj.dispatch import routes
 from gpuproj.dispatch.torch_internals import transformed
-from gpuproj.ops import autograd
 from gpuproj.ops.sketch import sketch_all
-from gpuproj.projections.sampling import hash64
 from gpuproj.projections.seeded import SeededModule
 from gpuproj_kernels import forks
-from gpuproj_kernels.structures import Sketch
 
 _WRAPPERS = re.compile(r"(^|\.)(_orig_mod|_fsdp_wrapped_module|_checkpoint_wrapped_module)\.")
 
@@ -53,43 +52,49 @@ class GradientSketch(SeededModule):
             )
         self.out_features = arguments.integer("out_features", out_features)
         self.s = min(arguments.integer("s", s), self.out_features)
-        settings = {"shapes": self.shapes, "out_features": self.out_features, "params": {"s": self.s}}
+        settings = {"shapes": self.shapes, "out_features": self.out_features, "params": self._params()}
         self._declare(settings, seed)
         self._register_buffers(torch.device("cpu"))
 
-    def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
-        """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is."""
-        return autograd.never_compiled(self._sketch)(grads)
-
     @forks.safe
-    def _sketch(self, grads: Mapping[str, Tensor]) -> Tensor:
+    def _params(self) -> dict[str, Any]:
+        return {"s": self.s}
+
+    def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
+        """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is.
+
+        A gradient may be sparse, and None counts as zero.
+        """
         if not isinstance(grads, Mapping):
             raise TypeError(f"grads must map parameter names to tensors, got {type(grads).__name__}")
         if not grads:
             raise ValueError("grads is empty, so the batch size is unknown")
+        grads = {name: grad for name, grad in grads.items() if grad is not None or name not in self.shapes} or grads
         if transformed() and all(
             getattr(grad, "shape", None) == self.shapes.get(name, -1) for name, grad in grads.items()
         ):
-            return self._sketch({name: grad[None] for name, grad in grads.items()})[0]  # one example, inside vmap
+            return self.forward({name: grad[None] for name, grad in grads.items()})[0]  # one example, inside vmap
         first = next(iter(grads.values()))
         for name, grad in grads.items():
             self._check_gradient(name, grad, first)
-        seed, dtypes = self._current_seed(), {grad.dtype for grad in grads.values()}
-        keyed = [(_sketch_of(seed, name, self.out_features, self.s), grads[name]) for name in sorted(grads)]
-        return sketch_all(keyed).to(torch.float64 if torch.float64 in dtypes else torch.float32)
+        total = self._total({name: grads[name] for name in sorted(grads)})
+        return total.double() if any(grad.dtype == torch.float64 for grad in grads.values()) else total.float()
 
-    def _current_seed(self) -> int:
-        if autograd.in_memory(self.spec):
-            self._bound()
-        return self._seed
+    def _total(self, grads: Mapping[str, Tensor]) -> Tensor:
+        return sketch_all(grads, self._checked_seed(), self.out_features, self.s)
+
+    def _checked_seed(self) -> Tensor:
+        if not routes.traced() and routes.in_memory(self.spec):
+            return self._bound().state.tensors["seed_value"]
+        return self.seed_value if not self.seed_value.is_meta else torch.tensor(self._seed, device="cpu")
 
     def _check_gradient(self, name: str, grad: Tensor, first: Tensor) -> None:
         if name not in self.shapes:
             known = ", ".join(list(self.shapes)[:8]) + (", ..." if len(self.shapes) > 8 else "")
             raise ValueError(f"unknown parameter {name!r}; this sketch was built for {known}")
-        if not isinstance(grad, Tensor) or grad.dtype not in autograd.FLOATS or grad.layout is not torch.strided:
-            found = f"{grad.dtype}, {grad.layout}" if isinstance(grad, Tensor) else type(grad).__name__
-            raise TypeError(f"the gradient of {name!r} must be a dense float tensor, got {found}")
+        if not isinstance(grad, Tensor) or grad.dtype not in FLOATS:
+            found = grad.dtype if isinstance(grad, Tensor) else type(grad).__name__
+            raise TypeError(f"the gradient of {name!r} must be a float tensor, got {found}")
         if not grad.shape or grad.shape[1:] != self.shapes[name]:
             raise ValueError(
                 f"the gradient of {name!r} must have shape (batch, *{self.shapes[name]}), got {tuple(grad.shape)}"
@@ -105,11 +110,6 @@ class GradientSketch(SeededModule):
     def extra_repr(self) -> str:
         values = sum(map(math.prod, self.shapes.values()))
         return f"values={values}, out_features={self.out_features}, s={self.s}, seed={self.seed}"
-
-
-@functools.lru_cache(1 << 14)
-def _sketch_of(seed: int, name: str, outputs: int, bands: int) -> Sketch:
-    return Sketch(key=hash64(f"{seed} {name}"), outputs=outputs, bands=bands)
 
 
 def _checked_shape(name: str, shape: Sequence[int]) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from gpuproj.checks import arguments
 from gpuproj.projections import storage
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
 
@@ -39,12 +39,15 @@ class KSparseProjection(Projection):
         k: int | None = None,
         seed: int | None = None,
         device: Device = None,
+        dtype: DType = None,
     ) -> None:
         super().__init__(in_features, out_features)
         d, m = self.in_features, self.out_features
         self.k = k = default_nonzeros(d, m) if k is None else arguments.integer("k", k, 1, d, "in_features")
         buffers = storage.even_lists(m, k, signed=True)
-        self._define("lists", buffers, params={"k": k}, seed=seed, device=device, scale=math.sqrt(d / (m * k)))
+        self._define(
+            "lists", buffers, params={"k": k}, seed=seed, device=device, dtype=dtype, scale=math.sqrt(d / (m * k))
+        )
 
     def _sample(self, stream: Stream) -> dict[str, np.ndarray]:
         m, k = self.out_features, self.k

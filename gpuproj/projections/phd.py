@@ -8,7 +8,7 @@ from torch import Tensor
 from gpuproj.checks import arguments
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.state.recipe import Buffers
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
@@ -26,12 +26,20 @@ class PHDProjection(Projection):
 
     method = "phd"
 
-    def __init__(self, in_features: int, out_features: int, *, seed: int | None = None, device: Device = None) -> None:
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        seed: int | None = None,
+        device: Device = None,
+        dtype: DType = None,
+    ) -> None:
         super().__init__(in_features, out_features)
         d, self.padded_features = self.in_features, next_power_of_two(self.in_features)
         m = arguments.integer("out_features", out_features, 1, self.padded_features, "phd's padded width")
         buffers: Buffers = {"signs": ("int8", (d,)), "rows": ("int32", (m,))}
-        self._define("hadamard", buffers, params={}, seed=seed, device=device, scale=1 / math.sqrt(m))
+        self._define("hadamard", buffers, params={}, seed=seed, device=device, dtype=dtype, scale=1 / math.sqrt(m))
 
     def _sample(self, stream: Stream) -> dict[str, np.ndarray]:
         signs = stream.signs(self.in_features)

@@ -8,7 +8,7 @@ from torch import Tensor
 from gpuproj.checks import arguments
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.state.recipe import Buffers
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
@@ -29,13 +29,21 @@ class RotationProjection(Projection):
 
     method = "rotation"
 
-    def __init__(self, in_features: int, out_features: int, *, seed: int | None = None, device: Device = None) -> None:
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        seed: int | None = None,
+        device: Device = None,
+        dtype: DType = None,
+    ) -> None:
         super().__init__(in_features, out_features)
         d = self.in_features
         m = arguments.integer("out_features", out_features, 1, d, "a rotation keeps at most its input's width")
         flips = 1 + max(row for _, row in rotation_steps(d))
         buffers: Buffers = {"signs": ("int8", (flips, previous_power_of_two(d))), "rows": ("int32", (m,))}
-        self._define("rotation", buffers, params={}, seed=seed, device=device, scale=math.sqrt(d / m))
+        self._define("rotation", buffers, params={}, seed=seed, device=device, dtype=dtype, scale=math.sqrt(d / m))
 
     def _sample(self, stream: Stream) -> dict[str, np.ndarray]:
         signs = stream.signs(*self._form.buffers["signs"][1])

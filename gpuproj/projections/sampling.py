@@ -5,18 +5,15 @@ only arithmetic that IEEE 754 rounds exactly. The order of draws and every const
 changing one changes users' matrices.
 """
 
-import hashlib
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from gpuproj_kernels.structures import hash64
+
 BLOCK = 1 << 18  # words drawn at a time
 DENSE_FROM = 1 / 16  # the density from which a matrix is drawn and stored as bits
-
-
-def hash64(text: str) -> int:
-    return int.from_bytes(hashlib.sha256(text.encode(errors="surrogatepass")).digest()[:8], "little")
 
 
 def list_capacity(entries: int, p: float) -> int:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gpuproj.checks import arguments
-from gpuproj.ops import autograd
+from gpuproj.dispatch import routes
 from gpuproj.state import snapshots
 from gpuproj.state.binding import Binding, bind
 from gpuproj.state.recipe import as_stored, check_form, check_spec, is_foreign, spec_text
@@ -19,6 +19,7 @@ from gpuproj_kernels import forks
 STATE_FORMAT = 1
 EMPTIED = "?"  # fills the spec after ``to_empty``, so that fresh memory cannot pass for a matrix
 Device = torch.device | str | int | None
+DType = torch.dtype | None
 
 
 class SeededModule(nn.Module):
@@ -113,7 +114,7 @@ class SeededModule(nn.Module):
 
     def _settled(self, reread: bool = True) -> State | None:
         """The state, or None if the buffers hold none. A call then says why."""
-        if not autograd.traced() and all(map(autograd.in_memory, self._own().values())):
+        if not routes.traced() and all(map(routes.in_memory, self._own().values())):
             with contextlib.suppress(ValueError):
                 return self._bound(reread).state
         return None
@@ -167,7 +168,7 @@ class SeededModule(nn.Module):
         except ValueError as error:
             raise ValueError(f"cannot load {prefix[:-1] or type(self).__name__}: {error}") from None
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        if state is not None and all(map(autograd.in_memory, self._own().values())) and state.equals(self._own()):
+        if state is not None and all(map(routes.in_memory, self._own().values())) and state.equals(self._own()):
             self._bound(True, lambda _: state)
 
     def _moved(self, buffer: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
@@ -183,7 +184,7 @@ class SeededModule(nn.Module):
             super()._apply(lambda tensor: self._moved(tensor, fn) if id(tensor) in own else fn(tensor), recurse)
             if self.spec.is_meta:
                 self._binding = None
-            elif self.spec is before["spec"] or not autograd.in_memory(self.spec):
+            elif self.spec is before["spec"] or not routes.in_memory(self.spec):
                 pass
             elif state is not None and state.equals(self._own()):
                 self._bound(True, lambda _: state)
@@ -193,13 +194,14 @@ class SeededModule(nn.Module):
                 self.seed_value.fill_(self._seed)
         return self
 
+    def __prepare_scriptable__(self) -> Self:
+        raise TypeError("torch.jit.script cannot compile a gpuproj layer; use torch.export.export or torch.jit.trace")
+
     def __getstate__(self) -> dict[str, Any]:
         self._settled()
         return {name: value for name, value in super().__getstate__().items() if name != "_binding"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if (
-            autograd.in_memory(self.spec) and spec_text(self.spec) == self._spec
-        ):  # torch's legacy format fills them later
+        if routes.in_memory(self.spec) and spec_text(self.spec) == self._spec:  # torch's legacy format fills them later
             self._settled()

@@ -9,7 +9,7 @@ from gpuproj.checks import arguments
 from gpuproj.projections import storage
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
 
@@ -34,12 +34,15 @@ class SparseJLProjection(Projection):
         s: int | None = None,
         seed: int | None = None,
         device: Device = None,
+        dtype: DType = None,
     ) -> None:
         super().__init__(in_features, out_features)
         d, m = self.in_features, self.out_features
         self.s = s = min(m, 8) if s is None else arguments.integer("s", s, 1, m, "out_features")
         buffers, scale = storage.even_lists(d, s, signed=True), 1 / math.sqrt(s)
-        self._define("lists", buffers, params={"s": s}, seed=seed, device=device, scale=scale, by_columns=True)
+        self._define(
+            "lists", buffers, params={"s": s}, seed=seed, device=device, dtype=dtype, scale=scale, by_columns=True
+        )
 
     def _sample(self, stream: Stream) -> dict[str, np.ndarray]:
         d, s = self.in_features, self.s

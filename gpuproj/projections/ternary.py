@@ -9,7 +9,7 @@ from gpuproj.checks import arguments
 from gpuproj.projections import storage
 from gpuproj.projections.base import Projection
 from gpuproj.projections.sampling import DENSE_FROM, Stream
-from gpuproj.projections.seeded import Device
+from gpuproj.projections.seeded import Device, DType
 from gpuproj.theory import variances
 from gpuproj.theory.moments import Moments
 
@@ -35,6 +35,7 @@ class TernaryProjection(Projection):
         density: float = 1 / 3,
         seed: int | None = None,
         device: Device = None,
+        dtype: DType = None,
     ) -> None:
         super().__init__(in_features, out_features)
         d, m = self.in_features, self.out_features
@@ -47,7 +48,14 @@ class TernaryProjection(Projection):
         else:
             structure, buffers = "lists", storage.ragged_lists(m, d, density, signed=True)
         self._define(
-            structure, buffers, params={"density": density}, seed=seed, device=device, scale=scale, shift=shift
+            structure,
+            buffers,
+            params={"density": density},
+            seed=seed,
+            device=device,
+            dtype=dtype,
+            scale=scale,
+            shift=shift,
         )
 
     def _sample(self, stream: Stream) -> dict[str, np.ndarray]:

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpuproj.checks.tensors import META_REMEDY
 from gpuproj.dispatch import cuda_graphs
 from gpuproj.dispatch.operator import Operator
 from gpuproj.dispatch.torch_internals import stamp
@@ -22,10 +23,6 @@ from gpuproj.state.recipe import Recipe, decode
 from gpuproj.state.snapshots import State, Tensors
 
 COMPARED_BYTES = 1 << 14  # of each buffer on every CPU call: more would push the interpreter out of the cache
-META_REMEDY = (
-    "call to_empty(), then load a state or reset_parameters(). If its buffers are offloaded, only its forward pass "
-    "brings them back; offload with offload_buffers=False"
-)
 
 _bindings: dict[tuple[Any, ...], "Binding"] = {}
 
@@ -39,6 +36,7 @@ class Binding:
         self.among = itemgetter(*found)
         """Picks its buffers from a module's."""
         self._stamp = stamp(buffers)
+        self._forms = {name: (b.dtype, b.storage_offset(), b.shape, b.stride()) for name, b in found.items()}
         release = functools.partial(_release, key, self._stamp)
         self._watchers = [weakref.ref(buffer.untyped_storage(), release) for buffer in buffers]
         self._views = [  # raw, so that they keep no buffer alive
@@ -55,6 +53,15 @@ class Binding:
     def operator(self) -> Operator:
         assert self._form is not None
         return self.state.operator(self._form, self._device)
+
+    def is_current(self) -> bool:
+        """Reads the buffers' memory, for a tracer that has put stand-ins in their place."""
+        found = {}
+        for (name, (dtype, *form)), watcher in zip(self._forms.items(), self._watchers, strict=True):
+            if (storage := watcher()) is None:
+                return False
+            found[name] = torch.empty(0, dtype=dtype, device=self._device).set_(storage, *form)
+        return self.state.equals(found)
 
     def holds(self, buffers: Sequence[Tensor]) -> bool:
         """A layer's ``seed_value`` comes last."""

@@ -9,6 +9,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -29,6 +30,29 @@ Encoder = Callable[[Tensor, Tensor, Tensor], Tensor | None]
 Unless these mark a row that is not finite by themselves, it returns a number for each row that is finite if that is.
 """
 
+EMPTY = 0x7F800000_FFFFFFFF  # the key of no row: an infinite cost
+ZERO_SLACK = 1e-4  # between two backends' squared norms of one row
+
+
+class Scan(NamedTuple):
+    """With ``p = scale * (query @ levels)``, a record's cost is -p. For the sign code it is the Hamming distance."""
+
+    norms: bool
+    """Whether it is the squared distance instead: ``max(0, |query|² + norm - 2p)``."""
+    mask: Tensor | None = None
+    """A boolean for each record. Those that have False are left out."""
+    zero: Tensor | None = None
+    """The record of a zero row among unit rows. Those like it cost 1 more, which gives them a cosine of 0."""
+    centre: Tensor | None = None
+    """For ``reference.codes.cosine_scanner`` alone."""
+
+
+Scanner = Callable[[Tensor, Tensor, int, Scan], tuple[Tensor, Tensor]]
+"""``scan(records, queries, k, how)`` gives each query's k lowest costs in order, and their rows, or infinity and -1.
+
+Kernels order *keys*: the bits of the part of the cost that depends on the record, and below them the row.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class Codebook:
@@ -41,7 +65,7 @@ class Codebook:
         return ceil_div(m * self.bits, 8)
 
     def record_bytes(self, m: int) -> int:
-        return self.symbol_bytes(m) + FACTOR_BYTES * (self.code != "sign")
+        return record_bytes(self.code, self.bits, m)
 
     @functools.cached_property
     def thresholds(self) -> np.ndarray:
@@ -58,6 +82,10 @@ class Codebook:
     def candidates(self) -> np.ndarray:
         """Those levels."""
         return self.levels[4 * self.choices.astype(int) + np.arange(4)]
+
+
+def record_bytes(code: str, bits: int, m: int) -> int:
+    return ceil_div(m * bits, 8) + FACTOR_BYTES * (code != "sign")
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -301,6 +302,10 @@ def piece_table(pieces: list[Piece]) -> np.ndarray:
         ((x.data_ptr() - first) // size, x.stride(0), at, x.shape[1], sketch.signed_key) for sketch, x, at in pieces
     ]
     return np.array(rows, np.int64)
+
+
+def hash64(text: str) -> int:
+    return int.from_bytes(hashlib.sha256(text.encode(errors="surrogatepass")).digest()[:8], "little")
 
 
 def host(tensor: Tensor) -> np.ndarray:

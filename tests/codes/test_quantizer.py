@@ -9,7 +9,6 @@ import torch
 import gpuproj
 from gpuproj import Quantizer
 from gpuproj.codes import scan
-from gpuproj.ops import codes as ops
 from gpuproj_kernels.reference.codes import factors
 from tests.support import FIXTURES, build, device_for, every_backend, exhaustive, sweep
 
@@ -20,7 +19,7 @@ some_codes = pytest.mark.parametrize(("code", "bits"), SOME)
 
 
 def coder_of(code="trellis", bits=2, variant="rotation", m=45, device="cpu", **options):
-    return Quantizer(build(variant, 45, m, device=device), bits, code, **{"center": X.mean(0)} | options)
+    return Quantizer(build(variant, 45, m, device=device), bits, code, **{"center": X} | options)
 
 
 @every_backend
@@ -127,8 +126,8 @@ def test_odd_rows(backend, code, variant):
 
 
 def test_shapes_dtypes_layouts_and_the_centre(monkeypatch):
-    monkeypatch.setattr(ops, "CPU_VALUES", 45 * 7)
-    coder, x = coder_of(), X.bfloat16().float()
+    monkeypatch.setattr("gpuproj_kernels.cpu.BLOCK_VALUES", 45 * 7)
+    coder, x = Quantizer(build("rotation", 45, 45, seed=77), center=X), X.bfloat16().float()
     expected = coder(x)
     for same in (x.bfloat16(), x.double(), x.to_sparse(), x.T.contiguous().T, x.clone().requires_grad_()):
         assert torch.equal(coder(same)[:, :-8], expected[:, :-8])
@@ -147,12 +146,12 @@ def test_shapes_dtypes_layouts_and_the_centre(monkeypatch):
         (lambda: coder_of(bits=9), "between 1 and 8"),
         (lambda: coder_of("sign", 2), "between 1 and 1"),
         (lambda: coder_of("pq"), "unknown code"),
-        (lambda: coder_of(center=X[:2]), "shape"),
+        (lambda: coder_of(center=X[:, :2]), "shape"),
         (lambda: coder_of(center=X[0] / 0), "infinity"),
         (lambda: coder_of("sign", 1)(X / 0), "row 0 holds NaN"),
         (lambda: coder_of().search(X, coder_of(bits=3)(X)), "20 bytes wide"),
         (lambda: coder_of().search(X / 0, coder_of()(X)), "queries hold NaN"),
-        (lambda: coder_of().search(X, coder_of()(X), metric="cosine"), "normalize=True"),
+        (lambda: coder_of().search(X, coder_of()(X), metric="dot"), "unknown metric"),
         (lambda: coder_of().load_state_dict(coder_of("scalar").state_dict()), "code, bits"),
     ],
 )

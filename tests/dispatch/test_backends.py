@@ -19,7 +19,7 @@ from tests.support import (
 
 
 def backends_used(layer):
-    return {key[0] for key in layer._operator()._products}
+    return {route.backend for route, _ in layer._operator()._prepared}
 
 
 def test_auto_the_variable_and_the_block(monkeypatch):

@@ -36,7 +36,8 @@ main()
 
 
 def command(action="pass"):
-    Path("command.py").write_text(INTERRUPTED.format(action=action))
+    heed = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a background job ignores it
+    Path("command.py").write_text(heed + INTERRUPTED.format(action=action))
     return "command.py", "project"
 
 

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 
 import gpuproj
-from gpuproj.codes.scan import smallest
+from gpuproj.planning.neighbors import smallest
 
 
 def test_its_figures_match_a_direct_computation(tmp_path):

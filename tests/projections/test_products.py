@@ -1,5 +1,7 @@
 """Every method on every backend, held to the fp64 dense product."""
 
+from unittest import mock
+
 import pytest
 import scipy.linalg
 import torch
@@ -170,11 +172,11 @@ def test_the_same_bits_for_any_thread_count(variant):
 
 def test_gaussian_ignores_reduced_matmul_precision():
     layer, x = build("gaussian", 512, 64), torch.randn(64, 512)
-    strict = layer(x)
-    assert_close(strict, dense_product(layer, x))
+    assert_close(layer(x), dense_product(layer, x))
     torch.set_float32_matmul_precision("medium")
     try:
-        assert torch.equal(layer(x), strict)
+        with mock.patch.object(type(torch.backends.mkldnn.matmul), "__setattr__", side_effect=AssertionError):
+            assert torch.equal(layer(x), dense_product(layer, x).float())
     finally:
         torch.set_float32_matmul_precision("highest")
 

@@ -27,6 +27,9 @@ from gpuproj_kernels.structures import Matrix, Piece, Product, Rotation, Sketch
 
 __all__ = ["add_sketch", "add_sketches", "kernels", "prepare", "prepare_sparse"]
 
+NAME = "numba"
+BLOCK_VALUES = 1 << 19  # that are worked on at a time: within the cache
+
 
 def _modules(dtype: torch.dtype) -> dict[str, Any]:
     in_registers = has_avx512() and dtype != torch.float64

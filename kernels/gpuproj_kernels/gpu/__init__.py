@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 
 from gpuproj_kernels.gpu import bits, derived, factored, gather, gather_direct, hadamard, rotation
-from gpuproj_kernels.gpu.runtime.devices import INTERPRETED, Device, describe
+from gpuproj_kernels.gpu.runtime.devices import INTERPRETED, Device, describe, standing_in
 from gpuproj_kernels.gpu.runtime.launch import fitting
 from gpuproj_kernels.gpu.sketch import add_sketch, add_sketches
 from gpuproj_kernels.gpu.transform import tensor_cores
@@ -17,6 +19,8 @@ from gpuproj_kernels.structures import Dense, Factored, Hadamard, Matrix, Produc
 
 __all__ = ["INTERPRETED", "add_sketch", "add_sketches", "kernels", "prepare", "prepare_sparse"]
 
+NAME = "triton"
+BLOCK_VALUES = 1 << 24  # that are worked on at a time: enough to fill a card
 _KERNELS: dict[str, Callable[..., Product]] = {
     "gather": gather.prepare,
     "gather_direct": gather_direct.prepare,
@@ -65,3 +69,8 @@ def kernels(matrix: Matrix, dtype: torch.dtype) -> list[str]:
 def prepare(matrix: Matrix, dtype: torch.dtype, kernel: str) -> Product:
     plan = _KERNELS[kernels(matrix, dtype)[0] if kernel == "auto" else kernel]
     return fitting(partial(plan, matrix, dtype), describe(matrix.device))
+
+
+def plain_tier(place: torch.device) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator, under which kernels are compiled as plain Triton."""
+    return standing_in(replace(describe(place), gluon=False))

@@ -12,6 +12,8 @@ from gpuproj_kernels.structures import BitMatrix, Dense, Factored, Hadamard, Mat
 
 __all__ = ["add_sketch", "add_sketches", "kernels", "prepare", "prepare_sparse", "sum_dtype", "to_dense"]
 
+NAME = "torch"
+BLOCK_VALUES = 1 << 22  # that are worked on at a time
 _KERNELS = {
     SignedLists: ("gather", gather),
     BitMatrix: ("bits", bits),

@@ -1,16 +1,31 @@
 """The codes in plain torch. Callers bound the rows."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpuproj_kernels.codebooks import CELLS, FACTOR_BYTES, REACH, STATES, SUBSETS, Codebook, Encoder
+from gpuproj_kernels.codebooks import (
+    CELLS,
+    EMPTY,
+    FACTOR_BYTES,
+    REACH,
+    STATES,
+    SUBSETS,
+    ZERO_SLACK,
+    Codebook,
+    Encoder,
+    Scan,
+    Scanner,
+)
+from gpuproj_kernels.reference.blocks import BLOCK_ELEMENTS
 from gpuproj_kernels.reference.precision import strict
 from gpuproj_kernels.structures import Matrix
 
-DECODED_VALUES = 1 << 24  # 64 MB
+WAITS = True  # for a kernel's result anyway, so a check may read it
 
 
 def _bit_places(book: Codebook, device: torch.device) -> Tensor:
@@ -80,28 +95,79 @@ def values(book: Codebook, records: Tensor, m: int) -> Tensor:
 
 def factors(records: Tensor) -> Tensor:
     """``(rows, 2)``: each row's squared norm, and its scale."""
-    if records.is_cpu:  # NumPy can view unaligned words, and copies them many times as fast
+    if records.is_cpu and len(records):  # NumPy can view unaligned words, and copies them many times as fast
         return torch.from_numpy(records.numpy()[:, -FACTOR_BYTES:].view("<u8").copy().view("<f4"))
     return records.new_empty(len(records), FACTOR_BYTES).copy_(records[:, -FACTOR_BYTES:]).view(torch.float32)
 
 
-def costs_from(
-    decode: Callable[..., Tensor], most: int, book: Codebook, records: Tensor, queries: Tensor, norms: bool
-) -> Tensor:
-    """``costs`` by a matmul, with ``decode`` for ``values``, of which ``most`` are written out at a time."""
-    (count, m), step = queries.shape, max(1, most // queries.shape[1])
-    y = queries.new_empty(count, len(records))
-    for part, target in zip(records.split(step), y.split(step, 1), strict=True):
-        with strict(records.device) as wide:
-            products = (queries.to(wide) @ decode(book, part, m).to(wide).T).float()
+def encoder(book: Codebook, m: int, place: torch.device) -> Callable[[Tensor, Tensor], None]:
+    return functools.partial(encode, book)
+
+
+def decoder(book: Codebook, m: int, place: torch.device) -> Callable[[Tensor], Tensor]:
+    return lambda records: values(book, records, m)
+
+
+def is_zero(records: Tensor, zero: Tensor) -> Tensor:
+    """Only the first symbols are compared, since backends may differ where a value lies on a boundary."""
+    norm, first = factors(zero[None])[0, 0], slice(min(4, len(zero) - FACTOR_BYTES))
+    near = (factors(records)[:, 0] - norm).abs() <= ZERO_SLACK * norm
+    return near & ((norm == 0) | (records[:, first] == zero[first]).all(1))
+
+
+def _ordered(bits: Tensor) -> Tensor:
+    """Between the bits of fp32 values and integers in the same order."""
+    return bits ^ bits >> 31 & 0x7FFFFFFF
+
+
+def unpacked(keys: Tensor, queries: Tensor, norms: bool) -> tuple[Tensor, Tensor]:
+    """What a ``Scanner`` returns."""
+    costs = _ordered((keys >> 32).int()).view(torch.float32)
+    costs = (costs + queries.square().sum(1, keepdim=True)).clamp_(min=0) if norms else costs
+    return costs, torch.where(keys == EMPTY, -1, keys & 0xFFFFFFFF)
+
+
+def _scanner(costs_of: Callable[[Tensor, Tensor, Scan], Tensor]) -> Scanner:
+    def scan(records: Tensor, queries: Tensor, k: int, how: Scan) -> tuple[Tensor, Tensor]:
+        best = torch.full((len(queries), k), EMPTY, device=records.device)
+        step = max(1, BLOCK_ELEMENTS // max(queries.shape))
+        for start in range(0, len(records), step):
+            costs = costs_of(records[start : start + step], queries, how) + 0  # no negative zero
+            keys = _ordered(costs.view(torch.int32)).long() << 32 | start + torch.arange(
+                costs.shape[1], device=best.device
+            )
+            wanted = (costs < torch.inf) if how.mask is None else (costs < torch.inf) & how.mask[start : start + step]
+            best = torch.cat([best, torch.where(wanted, keys, EMPTY)], 1).topk(k, largest=False).values
+        return unpacked(best, queries, how.norms)
+
+    return scan
+
+
+def _products(queries: Tensor, levels: Tensor) -> Tensor:
+    with strict(levels.device) as wide:
+        return (queries.to(wide) @ levels.to(wide).T).float()
+
+
+def scanner(book: Codebook, m: int, place: torch.device) -> Scanner:
+    def costs_of(records: Tensor, queries: Tensor, how: Scan) -> Tensor:
         if book.code == "sign":
-            target.copy_(products)
-            continue
-        squares, scales = factors(part).T.contiguous()
-        torch.addcmul(squares if norms else squares.new_zeros(()), products, scales, out=target)
-    return y
+            return (m - _products(torch.where(queries > 0, 1.0, -1.0), values(book, records, m))) / 2
+        products, (norms, scales) = _products(queries, values(book, records, m)), factors(records).T
+        if how.zero is not None:
+            norms = norms + is_zero(records, how.zero)
+        return -2 * products * scales + norms if how.norms else -products * scales
+
+    return _scanner(costs_of)
 
 
-def costs(book: Codebook, records: Tensor, queries: Tensor, norms: bool) -> Tensor:
-    """``queries @ v.T``, times each record's scale if it has one, and with ``norms`` plus its squared norm."""
-    return costs_from(values, DECODED_VALUES, book, records, queries, norms)
+def cosine_scanner(decode: Callable[[Tensor], Tensor]) -> Scanner:
+    """A cost is minus the cosine. The queries, and ``how.centre``, end in their inner product with the centre."""
+
+    def costs_of(records: Tensor, queries: Tensor, how: Any) -> Tensor:
+        both, (norms, scales) = torch.cat([queries, how.centre[None]]), factors(records).T
+        products = _products(both[:, :-1], decode(records)) * scales + both[:, -1:]
+        squares = norms + 2 * products[-1] - how.centre[-1]
+        zero = squares <= ZERO_SLACK * (norms + how.centre[-1])
+        return torch.where(zero, 0, -products[:-1] / squares.sqrt()).clamp(-1, 1)
+
+    return _scanner(costs_of)

@@ -11,6 +11,7 @@ Values of one chunk never meet and others meet with probability 1/B, so with the
 squared norm is at most Gaussian's 2/outputs, also when the bands differ in size.
 """
 
+import functools
 from collections.abc import Iterator
 from itertools import pairwise
 
@@ -18,7 +19,7 @@ import torch
 from torch import Tensor
 
 from gpuproj_kernels.reference.blocks import BLOCK_ELEMENTS
-from gpuproj_kernels.structures import Piece, Sketch
+from gpuproj_kernels.structures import Piece, Sketch, hash64
 
 GROUP = 128  # chunks for which one Philox block holds an output's signs
 GOLDEN = 0x9E3779B9
@@ -26,6 +27,12 @@ MIX = (0x7FEB352D, 0x846CA68B)  # multipliers of Wellons's lowbias32 hash
 PHILOX_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 PHILOX_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 WORD = 0xFFFFFFFF
+
+
+@functools.lru_cache(1 << 14)
+def named_sketch(seed: int, name: str, outputs: int, bands: int) -> Sketch:
+    """A parameter's part of the matrix."""
+    return Sketch(key=hash64(f"{seed} {name}"), outputs=outputs, bands=bands)
 
 
 def philox(key: int, index: Tensor, group: Tensor, stream: int) -> Tensor:

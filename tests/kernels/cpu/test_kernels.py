@@ -82,9 +82,9 @@ def test_a_damaged_cache_heals(tmp_path):
 
 def test_the_cache_is_keyed_by_sources_cpu_and_numba(tmp_path, monkeypatch):
     copied = shutil.copytree(
-        Path(compiler.__file__).parent.parent, tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__")
+        Path(compiler.__file__).parents[2], tmp_path / "kernels", ignore=shutil.ignore_patterns("__pycache__")
     )
-    monkeypatch.setattr(compiler, "__file__", str(copied / "cpu" / "compiler.py"))
+    monkeypatch.setattr(compiler, "__file__", str(copied / "cpu" / "runtime" / "compiler.py"))
     digest = compiler._digest.__wrapped__
     digests = [compiler._digest(), digest()]
     (copied / "structures.py").write_text("FLIP = 1")

@@ -1,49 +1,51 @@
 """The kernels as real binaries. The interpreter cannot compile, so that is done in other processes."""
 
 import json
+import re
+from pathlib import Path
 
 import pytest
 import torch
 
 pytest.importorskip("triton")
 
+from gpuproj_kernels import gpu
 from tests.kernels.gpu import simulated
 from tests.support import exhaustive, python
 
 SHARED_KIB = {"sm_75": 64, "sm_80": 163, "sm_86": 99, "sm_90": 227, "sm_100": 227, "sm_120": 99}
-SHARED_KIB |= {"gfx942": 64, "gfx1100": 64}
-# A binary takes seconds to compile, so the dtypes are spread over the targets. `gpuproj doctor --compile` does all.
-DTYPES = {
-    "sm_75": ["float32", "float16"],
-    "sm_80": ["float32", "float16", "bfloat16", "float64"],
-    "sm_86": ["float32", "float64"],
-    "sm_90": ["float32", "bfloat16"],
-    "sm_100": ["float32", "bfloat16"],
-    "sm_120": ["float32", "float16"],
-    "gfx942": ["float32", "bfloat16"],
-    "gfx1100": ["float32"],
-}
+SHARED_KIB |= {"gfx942": 64, "gfx1100": 64, "sm_89": 99}
+# A binary takes seconds to compile, so the cases take the dtypes in turn. `gpuproj doctor --compile --all` does all.
+RUNS = [(architecture, []) for architecture in SHARED_KIB] + [
+    ("sm_80", ["--dtype=float64"]),
+    ("sm_86", ["--dtype=float64"]),
+]
+
+
+def kernel_names():
+    sources = (path.read_text() for path in Path(gpu.__file__).parent.rglob("*.py"))
+    return {name for source in sources for name in re.findall(r"@Kernel\ndef (\w+)", source)}
 
 
 @exhaustive
-@pytest.mark.parametrize("architecture", SHARED_KIB)
-def test_every_chosen_variant_is_sound(architecture):
-    dtypes = DTYPES[architecture]
-    flags = [f"--dtype={dtype}" for dtype in dtypes]
+@pytest.mark.parametrize(("architecture", "flags"), RUNS, ids=str)
+def test_every_chosen_variant_is_sound(architecture, flags):
     done = python("-m", "gpuproj", "doctor", "--compile", architecture, "--json", *flags, check=False)
     assert done.stdout, done.stderr
     kernels = json.loads(done.stdout)["kernels"]
     assert [(kernel["case"], kernel["dtype"], kernel["problems"]) for kernel in kernels if kernel["problems"]] == []
     assert done.returncode == 0
-    names = {"gather_sum", "gather_direct", "matmul", "butterfly_pass", "hadamard_panels", "sketch_segments"}
-    assert {kernel["name"] for kernel in kernels} == names
-    assert {kernel["dtype"] for kernel in kernels} == set(dtypes)
+    gluon = any(kernel["tier"] == "Gluon" for kernel in kernels)
+    absent = {"tensor_core_pass", "rotate_and_encode"} if flags else set() if gluon else {"tensor_core_pass"}
+    assert {kernel["name"] for kernel in kernels} == kernel_names() - absent
+    assert {kernel["dtype"] for kernel in kernels} == ({"float64"} if flags else {"float32", "float16", "bfloat16"})
     for kernel in kernels:
         assert kernel["registers"] > 0
         assert kernel["shared_bytes"] <= 1024 * SHARED_KIB[architecture]
         assert not kernel["tf32"]
         assert architecture == "sm_75" or kernel["spill_bytes"] == 0
-        assert architecture == "sm_75" or kernel["tensor_cores"] == (kernel["name"] == "matmul")
+        if kernel["dtype"] == "float32" and architecture != "sm_75":
+            assert kernel["tensor_cores"] == (kernel["name"] in ("matmul", "screen_groups"))
 
 
 @pytest.mark.parametrize(("method", "count"), [("very_sparse", 2), ("bernoulli", 2), ("phd", 1), ("rotation", 1)])

@@ -26,7 +26,9 @@ from gpuproj_kernels.gpu.transform import passes  # noqa: E402
 pytestmark = needs_interpreter
 
 A100 = ARCHITECTURES["sm_80"]
-GLUON_ONLY = re.compile(r"(LAYOUT|LISTS|LEFT|MASKS|GATHERED) is|EXCHANGE_|OPERAND.primitive|PRODUCT|SCALE_TAIL|ragged")
+GLUON_ONLY = re.compile(
+    r"(LAYOUT|LISTS|LEFT|MASKS|GATHERED) is|EXCHANGE_|OPERAND.primitive|PRODUCT|SCALE_TAIL|ragged|LANES is"
+)
 GLUON_FUNCTIONS = ("front", "with_front", "tensor_core_pass")
 TINY = replace(A100, shared_bytes=1024)  # so that short rows need several panels and passes
 
@@ -177,11 +179,16 @@ def ragged_calls(watch):
         ("phd", 45, 20, "scalar", 3),
         ("phd", 45, 20, "sign", 1),
         ("phd", 45, 10, "trellis", 3),
+        ("rotation", 20, 20, "trellis", 2),
+        ("rotation", 20, 8, "trellis", 4),
     ):
         coder, x = gpuproj.Quantizer(build(variant, d, m), bits, code, normalize=bits == 2), torch.randn(3, d)
         with watch():
             result = coder.decode(coder(x))
+            found = coder.search(x, codes := coder(x), 2, mask=None if bits == 2 else [True, False, True])
         assert_close(result, coder.decode(coder(x)).double())
+        expected = coder.search(x, codes, 2, mask=None if bits == 2 else [True, False, True])
+        assert torch.allclose(found[0], expected[0], atol=1e-4)
 
 
 def test_every_branch_of_every_kernel_stays_in_bounds(watch):

@@ -4,7 +4,7 @@ The scalar code counts the thresholds below each of 16 values at once. In the tr
 each of four rows, so a step of Viterbi's algorithm never moves a value out of its own 128 bits.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -275,7 +275,6 @@ def cycles(book: Codebook, m: int) -> int:
     return m * (8 if book.code == "trellis" else 1)
 
 
-@functools.lru_cache(64)
 def bind(book: Codebook, m: int) -> Launcher:
     room, trellis = m - m % 32 + 32, book.code == "trellis"
     below = np.searchsorted(book.thresholds, np.arange(CELLS) * (2 * REACH / CELLS) - REACH).astype(np.uint8)
@@ -296,6 +295,6 @@ def bind(book: Codebook, m: int) -> Launcher:
     )
 
 
-def encode(book: Codebook, z: Tensor, records: Tensor) -> None:
-    rows, m = z.shape
-    bind(book, m).run(z.data_ptr(), records.data_ptr(), rows, z.stride(0), -(-rows // ROWS), rows * cycles(book, m))
+def encoder(book: Codebook, m: int, place: torch.device) -> Callable[[Tensor, Tensor], None]:
+    launcher, cost = bind(book, m), cycles(book, m)
+    return lambda z, y: launcher.run(z.data_ptr(), y.data_ptr(), len(z), z.stride(0), -(-len(z) // ROWS), len(z) * cost)

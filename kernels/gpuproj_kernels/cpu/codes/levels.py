@@ -1,9 +1,7 @@
 """Finds levels by their numbers, in code that is written out for each codebook."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
-
-from llvmlite import ir
 
 from gpuproj_kernels.cpu.runtime.compiler import has_avx512
 from gpuproj_kernels.cpu.runtime.simd import I32, I64, REGISTER, Code
@@ -27,17 +25,14 @@ def finder(code: Code, levels: Any, count: int) -> Callable[[Any], Any]:
     return by_symmetry if folded else lambda numbers: code.look_up(tables, numbers)
 
 
-def by_codebook(code: Code, bits: Any, trellis: Any, widths: Iterable[int], emit: Callable[[int, bool], Any]) -> Any:
-    """The fp32 number from the code that ``emit(bits, trellis)`` wrote for the values that these have at run time."""
-    b, result = code.b, code.variable(ir.FloatType()(0))
+def by_codebook(code: Code, bits: Any, trellis: Any, emit: Callable[[int, bool], None]) -> None:
+    """Runs the code that ``emit(bits, trellis)`` wrote for the values that these have at run time."""
+    b = code.b
     done = b.append_basic_block()
     switch = b.switch(b.add(b.add(bits, bits), trellis), done)
-    for width in widths:
-        for paths in (False, True):
-            block = b.append_basic_block()
-            switch.add_case(I64(2 * width + paths), block)
-            b.position_at_end(block)
-            b.store(emit(width, paths), result)
-            b.branch(done)
+    for case in range(2, 18):
+        switch.add_case(I64(case), block := b.append_basic_block())
+        b.position_at_end(block)
+        emit(case // 2, bool(case % 2))
+        b.branch(done)
     b.position_at_end(done)
-    return b.load(result)

@@ -98,9 +98,8 @@ def converts_fp16() -> bool:
     return not _target()[0].startswith("x86") or "+f16c" in _target()[2]
 
 
-def has_avx2() -> bool:
-    return "+avx2" in _target()[2].split(",")
+def has_feature(name: str) -> bool:
+    return f"+{name}" in _target()[2].split(",")
 
 
-def has_avx512() -> bool:
-    return "+avx512f" in _target()[2].split(",")
+has_avx2, has_avx512 = (functools.partial(has_feature, name) for name in ("avx2", "avx512f"))

@@ -80,9 +80,7 @@ class Launcher:
 
     def run(self, x: int, y: int, rows: int, stride: int, tasks: int, cycles: float) -> None:
         """Run on addresses. There are at most ``tasks`` parts; ``cycles`` is a rough cost of the whole call."""
-        parts = (
-            1 if cycles < 2 * CYCLES_PER_THREAD else min(threads.available(), tasks, int(cycles / CYCLES_PER_THREAD))
-        )
+        parts = parts_for(tasks, cycles)
         scratch = _local.scratch
         if scratch.size < parts * self.scratch_bytes:
             scratch = _Scratch(parts * self.scratch_bytes)
@@ -98,6 +96,10 @@ class Launcher:
         y = new_output(x, rows, outputs)
         self.run(x.data_ptr(), y.data_ptr(), rows, x.stride()[0], tasks, cycles)
         return y
+
+
+def parts_for(tasks: int, cycles: float) -> int:
+    return 1 if cycles < 2 * CYCLES_PER_THREAD else min(threads.available(), tasks, int(cycles / CYCLES_PER_THREAD))
 
 
 def _in_a_plan(value: float | np.ndarray | Launcher | None) -> float:

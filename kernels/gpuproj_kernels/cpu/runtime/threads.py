@@ -37,9 +37,12 @@ def run(kernel: int, arguments: tuple[int, ...], scratch: int, scratch_bytes: in
         parallel(entry, _Job(kernel, *arguments, scratch, scratch_bytes, parts, *queries), torch.get_num_threads(), 0)
         return
     run_part = KERNEL_CALL(kernel)  # which lets go of the interpreter's lock
-    others = [
-        _pool().submit(run_part, *arguments, scratch + part * scratch_bytes, part, parts) for part in range(1, parts)
-    ]
+    others = []
+    for part in range(1, parts):
+        try:
+            others.append(_pool().submit(run_part, *arguments, scratch + part * scratch_bytes, part, parts))
+        except RuntimeError:  # a pool takes no work once the main thread has ended
+            run_part(*arguments, scratch, part, parts)
     try:
         run_part(*arguments, scratch, 0, parts)
     finally:

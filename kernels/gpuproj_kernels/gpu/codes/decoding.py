@@ -1,6 +1,5 @@
 """Records to their levels. ``decode_levels`` owns BLOCK levels of one record, and is bound by memory."""
 
-import functools
 from collections.abc import Callable
 
 import torch
@@ -9,10 +8,9 @@ from torch import Tensor
 
 from gpuproj_kernels.codebooks import Codebook
 from gpuproj_kernels.gpu.codes.trellis import subset_of
-from gpuproj_kernels.gpu.runtime.devices import Device, describe
+from gpuproj_kernels.gpu.runtime.devices import describe
 from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, upload
 from gpuproj_kernels.gpu.runtime.tiers import Pointer
-from gpuproj_kernels.reference.codes import DECODED_VALUES, costs_from
 from gpuproj_kernels.structures import ceil_div, next_power_of_two
 
 WIDEST_BLOCK = 1024
@@ -46,23 +44,19 @@ def decode_levels(
             window |= (
                 tl.load(record + (earlier >> 3), earlier >= 0, 0).to(tl.int32) >> (earlier & 7).to(tl.int32) & 1
             ) << age
-        symbol = 4 * (symbol >> 1) + subset_of(window)
+        symbol = 4 * (symbol >> 1) + subset_of(window, None).to(tl.int32)
     tl.store(y + row * WIDTH + column, tl.load(table + symbol), column < WIDTH)
 
 
-@functools.cache  # for good, as a CUDA graph may use its table
-def _decoder(book: Codebook, m: int, device: Device, place: torch.device) -> Callable[[Tensor, Tensor], None]:
+def decoder(book: Codebook, m: int, place: torch.device) -> Callable[[Tensor], Tensor]:
     block = min(WIDEST_BLOCK, max(16, next_power_of_two(m)))
     code = {"BITS": book.bits, "SIGN": book.code == "sign", "TRELLIS": book.code == "trellis"}
-    launch = Launch(decode_levels, device, False, 128, table=upload(book.levels, place), WIDTH=m, BLOCK=block, **code)
-    return lambda records, levels: launch(len(records) * ceil_div(m, block), records, levels)
+    table = upload(book.levels, place)
+    launch = Launch(decode_levels, describe(place), False, 128, table=table, WIDTH=m, BLOCK=block, **code)
 
+    def decode(records: Tensor) -> Tensor:
+        levels = records.new_empty((len(records), m), dtype=torch.float32)
+        launch(len(records) * ceil_div(m, block), records, levels)
+        return levels
 
-def values(book: Codebook, records: Tensor, m: int) -> Tensor:
-    levels = records.new_empty((len(records), m), dtype=torch.float32)
-    _decoder(book, m, describe(records.device), records.device)(records, levels)
-    return levels
-
-
-def costs(book: Codebook, records: Tensor, queries: Tensor, norms: bool) -> Tensor:
-    return costs_from(values, DECODED_VALUES, book, records, queries, norms)
+    return decode

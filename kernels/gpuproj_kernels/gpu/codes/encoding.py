@@ -1,6 +1,5 @@
 """Projected rows to records. ``encode_scalars`` owns one row, and reads it three times, the last two from the cache."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch import Tensor
 from gpuproj_kernels.codebooks import Codebook
 from gpuproj_kernels.gpu.codes import trellis
 from gpuproj_kernels.gpu.codes.records import TINY, store_factors, surveyed, to_unit
-from gpuproj_kernels.gpu.runtime.devices import Device, describe
+from gpuproj_kernels.gpu.runtime.devices import describe
 from gpuproj_kernels.gpu.runtime.launch import Kernel, Launch, upload
 from gpuproj_kernels.gpu.runtime.tiers import Pointer, Size, Tile, places
 from gpuproj_kernels.structures import next_power_of_two
@@ -83,19 +82,41 @@ def encode_scalars(
         store_factors(record + SIZE + zero, top, squares, overlap, zero == 0)
 
 
+@Kernel
+def scale_rows(
+    x: Pointer,
+    y: Pointer,
+    rows: tl.int64,
+    stride: tl.int64,
+    checks: Pointer,
+    WIDTH: tl.constexpr,
+    BLOCK: tl.constexpr,
+    ALIGN: tl.constexpr,
+) -> None:
+    """Writes one row as ``encode_trellis`` reads it."""
+    ROOM: tl.constexpr = (WIDTH + 7) // 8 * 8
+    row, zero, place = tl.program_id(0).to(tl.int64), tl.zeros([1, 1], tl.int32), tl.arange(0, BLOCK)[None, :]
+    source = x + row * stride * ALIGN + zero
+    top, squares = surveyed(source, WIDTH, BLOCK)
+    for first in range(0, WIDTH, BLOCK):
+        unit = to_unit(tl.load(source + first + place, place + first < WIDTH, 0.0), top)
+        tl.store(y + row * ROOM + first + place, unit, first + place < ROOM)
+    tl.store(checks + 2 * row + zero, top)
+    tl.store(checks + 2 * row + 1 + zero, squares)
+
+
 def code_arguments(book: Codebook, m: int, place: torch.device) -> dict[str, Any]:
     table = upload(np.concatenate([book.levels, book.thresholds]), place)
     return {"table": table, "WIDTH": m, "BITS": book.bits, "SIGN": book.code == "sign"}
 
 
-@functools.cache  # for good, as a CUDA graph may use its tables
-def _encoder(book: Codebook, m: int, device: Device, place: torch.device) -> Callable[[Tensor, Tensor], None]:
+def encoder(book: Codebook, m: int, place: torch.device) -> Callable[[Tensor, Tensor], None]:
+    device, block = describe(place), min(WIDEST_BLOCK, max(16, next_power_of_two(m)))
     if book.code == "trellis":
-        return trellis.prepare(book, m, device, place)
-    block = min(WIDEST_BLOCK, max(16, next_power_of_two(m)))
+        scale, encode = (
+            Launch(scale_rows, device, False, 128, WIDTH=m, BLOCK=block),
+            trellis.prepare(book, m, device, place),
+        )
+        return lambda z, records: encode(z, records, lambda rows, *scaled: scale(len(rows), rows, *scaled))
     launch = Launch(encode_scalars, device, False, 128, **code_arguments(book, m, place), BLOCK=block)
     return lambda z, records: launch(len(z), z, records)
-
-
-def encode(book: Codebook, z: Tensor, records: Tensor) -> None:
-    _encoder(book, z.shape[1], describe(z.device), z.device)(z, records)

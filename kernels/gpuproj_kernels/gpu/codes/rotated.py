@@ -1,4 +1,7 @@
-"""``rotate_and_encode`` ends a rotation in registers with scalar or sign records, so only x and the records move."""
+"""``rotate_and_encode`` centres and rotates rows in registers, and ends with their scalar or sign records.
+
+So only x and the records move. For the trellis it ends with the scaled rows, which ``encode_trellis`` then reads.
+"""
 
 from typing import Any
 
@@ -9,6 +12,7 @@ from torch import Tensor
 
 from gpuproj_kernels.codebooks import Codebook, Encoder
 from gpuproj_kernels.gpu import rotation
+from gpuproj_kernels.gpu.codes import trellis
 from gpuproj_kernels.gpu.codes.encoding import code_arguments, store_symbols
 from gpuproj_kernels.gpu.codes.records import INFINITY, TINY, size_of, store_factors, to_unit
 from gpuproj_kernels.gpu.runtime.devices import describe
@@ -45,7 +49,10 @@ def _store_records(
     SIGN: tl.constexpr,
     LAYOUT: tl.constexpr,
 ) -> None:
-    """This program's records. A row's WIDTH outputs fill ``head``, and go on in ``tail`` if they are more."""
+    """This program's records, or with no ``table`` what ``scale_rows`` writes.
+
+    A row's WIDTH outputs fill ``head``, and go on in ``tail`` if they are more.
+    """
     ROWS: tl.constexpr = head.shape[0]
     COLUMNS: tl.constexpr = head.shape[1]
     TAIL: tl.constexpr = WIDTH > COLUMNS
@@ -66,11 +73,19 @@ def _store_records(
     else:
         head, tail, top, squares = _measured(head, tail, TAIL)
         gain = tl.rsqrt(tl.maximum(squares, TINY) / WIDTH)
-    overlap = store_symbols(records, count, head, gain, 0, table, WIDTH, BITS, SIGN, LAYOUT)
-    if TAIL:
-        overlap += store_symbols(records, count, tail, gain, COLUMNS, table, WIDTH, BITS, SIGN, LAYOUT)
-    if not SIGN:
-        store_factors(records + which * (SIZE + 8) + SIZE, top, squares, overlap, which < count)
+    if table is None:
+        ROOM: tl.constexpr = (WIDTH + 7) // 8 * 8
+        tl.store(y + (first + which) * ROOM + column, head, (which < count) & (column < ROOM))
+        if TAIL:
+            tl.store(y + (first + which) * ROOM + COLUMNS + column, tail, (which < count) & (COLUMNS + column < ROOM))
+        tl.store(checks + 2 * (first + which), top, which < count)
+        tl.store(checks + 2 * (first + which) + 1, squares, which < count)
+    else:
+        overlap = store_symbols(records, count, head, gain, 0, table, WIDTH, BITS, SIGN, LAYOUT)
+        if TAIL:
+            overlap += store_symbols(records, count, tail, gain, COLUMNS, table, WIDTH, BITS, SIGN, LAYOUT)
+        if not SIGN:
+            store_factors(records + which * (SIZE + 8) + SIZE, top, squares, overlap, which < count)
 
 
 @Kernel
@@ -133,7 +148,7 @@ def rotate_and_encode(
 def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -> Encoder | None:
     """One kernel that projects and encodes, for a rotation that keeps all its outputs or no more than its head has."""
     device, place, d, m = describe(matrix.device), matrix.device, matrix.inputs, matrix.outputs
-    if not isinstance(matrix, Rotation) or book.code == "trellis" or dtype == torch.float64 or matrix.head < 8:
+    if not isinstance(matrix, Rotation) or dtype == torch.float64 or matrix.head < 8:
         return None
     kept = passes.kept_rows(matrix, d)
     if (kept is not None and m > matrix.head) or len(rotation.tilings(matrix, dtype, device)) > 1 or d > WIDEST_FUSED:
@@ -156,7 +171,13 @@ def fused(matrix: Matrix, book: Codebook, normalize: bool, dtype: torch.dtype) -
     given |= {name: value for name, value in schedule.arguments(place).items() if name != "MASK_COUNT"}
     given |= {"TAIL_LAYOUT": schedule.tail, "INPUTS": d, "NORMALIZE": normalize}
     given |= {"SCALE": float(matrix.scale)}
-    launch = Launch(rotate_and_encode, device, tile.explicit, tile.threads, **given, **code_arguments(book, m, place))
+    given |= code_arguments(book, m, place) | ({"table": None} if book.code == "trellis" else {})
+    launch = Launch(rotate_and_encode, device, tile.explicit, tile.threads, **given)
+    if book.code == "trellis":
+        viterbi = trellis.prepare(book, m, device, place)
+        return lambda x, centre, records: viterbi(
+            x, records, lambda rows, units, sizes: launch(ceil_div(len(rows), tile.rows), rows, units, centre, sizes)
+        )
 
     def encode(x: Tensor, centre: Tensor, records: Tensor) -> Tensor | None:
         checks = centre.new_empty(len(x)) if book.code == "sign" else None

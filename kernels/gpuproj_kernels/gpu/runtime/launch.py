@@ -72,7 +72,13 @@ class Launch:
             stride = x.stride()[0]
         align = math.gcd(stride, 16 // x.itemsize)
         special = self._specialization
-        variant = align, y.dtype, special(x), special(y), *[special(s) for s in sizes if hasattr(s, "data_ptr")]
+        variant = (
+            align,
+            y.dtype,
+            special(x),
+            special(y),
+            *[s is None or special(s) for s in sizes if type(s) is not int],
+        )
         if direct := self._direct.get(variant):
             run, leading, trailing, home, device, stream, knobs, _ = direct
             enter, leave = knobs.launch_enter_hook, knobs.launch_exit_hook  # a profiler's chain of calls, one, or None

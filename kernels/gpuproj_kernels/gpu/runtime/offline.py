@@ -18,6 +18,9 @@ from triton.backends.compiler import GPUTarget
 
 from gpuproj_kernels.gpu.runtime.devices import ARCHITECTURES, INTERPRETED, Device, standing_in
 
+STREAMING = ("gather_sum", "matmul", "butterfly_pass", "hadamard_panels", "tensor_core_pass", "rotate_and_encode")
+ON_TENSOR_CORES = ("matmul", "tensor_core_pass", "screen_groups")
+
 
 @dataclass(frozen=True)
 class Compiled:
@@ -125,18 +128,16 @@ def compiling_for(architecture: str) -> Iterator[list[Compiled]]:
 
 def problems(binary: Compiled, architecture: str) -> list[str]:
     """What a binary does that no kernel here should. Older cards than sm_80 need only be able to run it."""
-    # A sketch reads rolled runs, and the direct gather and an adjoint's first pass read scattered values.
-    scattered = (
-        binary.name in ("sketch_segments", "gather_direct", "mix_and_transform") or "input_slots" in binary.pointers
-    )
+    # The others read scattered values, bytes, or rows that the cache holds.
+    streaming = binary.name in STREAMING and "input_slots" not in binary.pointers
     aligned = int(binary.constants.get("ALIGN", 0)) * getattr(torch, binary.dtype).itemsize == 16
     faults = {"multiplies in TF32": binary.tf32, "uses atomics": binary.atomics}
     device = ARCHITECTURES[architecture]
     if device.macs:
-        on_units = binary.name == "matmul" and (binary.dtype != "float64" or device.fp64_tensor_cores)
+        on_units = binary.name in ON_TENSOR_CORES and (binary.dtype != "float64" or device.fp64_tensor_cores)
         faults |= {
             "spills registers": binary.spill_bytes > 0,
-            "does not vectorise its input": aligned and not scattered and binary.input_load_bytes < 16,
+            "does not vectorise its input": aligned and streaming and binary.input_load_bytes < 16,
             "does not use tensor cores": on_units and not binary.tensor_cores,
         }
     return [fault for fault, found in faults.items() if found]
@@ -144,7 +145,7 @@ def problems(binary: Compiled, architecture: str) -> list[str]:
 
 def _input_load_bytes(layouts: str, itemsize: int) -> int:
     """The consecutive bytes of x that a thread loads, from the layout of the first load of x's type."""
-    element = {2: "b?f16", 4: "f32", 8: "f64"}[itemsize]
+    element = {1: "i32", 2: "b?f16", 4: "f32", 8: "f64"}[itemsize]
     loads = r"(?:tt\.load|async_copy_global_to_local|buffer_load)"
     load = re.search(rf"{loads}.*?(?:ptr<{element}>|x{element}), (#ttg\.dot_op<.*?>|#\w+)>", layouts)
     named = load and re.search(rf"^{re.escape(load[1])} = (.*)", layouts, re.MULTILINE)
