@@ -20,6 +20,7 @@ def plan(
     recall: Annotated[float | None, Option(help="Keep this share of nearest neighbours.")] = None,
     neighbors: options.Neighbors = 10,
     codes: Annotated[bool, Option("--codes", help="Find the fewest bytes of codes that meet --recall.")] = False,
+    metric: Annotated[str, Option(help="l2, or cosine: scale the rows to unit length first.")] = "l2",
     seed: Annotated[int, Option(help="Picks the sample and the trials.")] = 0,
     json: options.Json = False,
 ) -> None:
@@ -34,6 +35,7 @@ def plan(
         neighbors=neighbors,
         seed=seed,
         codes=codes,
+        metric=metric,
     )
     if json:
         display.print_json(result.to_dict())

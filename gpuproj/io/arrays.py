@@ -1,7 +1,6 @@
 """NumPy and SciPy data as torch tensors, without a copy where the layout allows."""
 
 import sys
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpuproj.checks.sparse import check_scipy
+from gpuproj.checks.tensors import as_tensor as share
 from gpuproj.ops.sparse import csr
 
 Rows = Any
@@ -49,17 +49,6 @@ def as_tensor(x: Rows) -> Tensor:
     array = np.asarray(x)
     with np.errstate(over="ignore"):  # long doubles past fp64 become infinities, which callers report
         return share(array.astype(float_dtype(array.dtype), copy=False))
-
-
-def share(array: np.ndarray) -> Tensor:
-    if not array.flags.aligned or any(stride < 0 or stride % array.itemsize for stride in array.strides):
-        array = array.copy()
-    if not array.flags.writeable:  # torch warns about these, whatever is done with them
-        interface = array.__array_interface__
-        array = np.asarray(
-            SimpleNamespace(owner=array, __array_interface__=interface | {"data": (interface["data"][0], False)})
-        )
-    return torch.from_numpy(array)
 
 
 def as_double(x: Rows) -> Any:

@@ -1,6 +1,8 @@
 """What cells of text mean."""
 
+import base64
 import contextlib
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -10,12 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 NULLS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "?"})
+TRUTHS = {"true": 1.0, "false": 0.0}
 BRACKETS = ("[]", "()", "{}")
 
 _NUMBER = re.compile(r"[-+]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?|nan|inf|infinity)", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}([., '’\xa0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?:(?!\1)[.,][0-9]+)?")
 _CALL = re.compile(r"(?:np\.|numpy\.|torch\.)?(?:array|tensor|u?int\d+|float\d+)\(")  # as NumPy and torch print
 _CALL_END = re.compile(r"(?:,\s*(?:dtype|device|grad_fn|requires_grad|shape)=(?:\([^()]*\)|[^,()]*))*\)")
+BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){5,}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
 _DECIMAL_COMMA = re.compile(r"[0-9],[0-9]")
 
 
@@ -35,6 +39,21 @@ def is_number(cell: str) -> bool:
     return len(cell) < 400 and bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
 
 
+def value_of(text: str) -> float:
+    """NaN for a null, infinity for text, and 0.5 for a number that is neither plain nor finite."""
+    try:
+        value = float(text)
+    except ValueError:
+        if not is_number(text):
+            return np.nan if is_null(text) else np.inf
+        value = (
+            float(plain)
+            if (plain := text.strip().replace(",", ".", 1)).lstrip("-").replace(".", "", 1).isdecimal()
+            else 0.5
+        )
+    return math.inf if "_" in text else value if math.isfinite(value) else 0.5
+
+
 def may_be_thousands(cell: str) -> bool:
     """Such as 1,234 or 1.234."""
     return bool(re.fullmatch(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}", _clean(cell)))
@@ -42,13 +61,20 @@ def may_be_thousands(cell: str) -> bool:
 
 def to_number(cell: str, decimal: str, grouping: bool = False) -> float:
     """With ``grouping``, a cell such as 1,234 whose mark is not the decimal one is in thousands; otherwise an error."""
-    cell = _clean(cell)
+    if (cell := _clean(cell)).lower() in TRUTHS:
+        return TRUTHS[cell.lower()]
     grouped = _GROUPED.fullmatch(cell)
     if grouped and grouped[1] != decimal and (grouping or not may_be_thousands(cell)):
         cell = cell.replace(grouped[1], "")
     if ("," if decimal == "." else ".") in cell:
         raise ValueError(cell)
     return float(cell.replace(",", "."))
+
+
+def from_base64(cell: str) -> np.ndarray | None:
+    """Little-endian fp32 values, as OpenAI's API sends them."""
+    data = base64.b64decode(cell) if BASE64.fullmatch(cell) else b""
+    return np.frombuffer(data, "<f4") if data and len(data) % 4 == 0 else None
 
 
 def _without_calls(cell: str) -> str:
@@ -70,6 +96,11 @@ def vector_parts(cell: str) -> list[str]:
 
 def vector_length(cell: str, bare: bool = True) -> int:
     """How many numbers a cell lists, or 0. With ``bare``, a list of decimals needs no brackets."""
+    if (values := from_base64(cell)) is not None:  # a hash or an image has values of every size
+        sizes = np.abs(values[values != 0])
+        return (
+            len(values) if len(sizes) and sizes.min() > 1e-20 and sizes.max() < 1e6 and np.median(sizes) > 1e-6 else 0
+        )
     cell = _without_calls(cell)
     if cell[:1] + cell[-1:] not in BRACKETS and not (bare and cell.count(".") > 1 and not is_number(cell)):
         return 0
@@ -113,7 +144,8 @@ def _row(texts: list[str], width: int, listed: bool, decimal: str, grouping: boo
     if listed:
         if is_null(texts[0]):
             raise ValueError("is null")
-        if len(texts := vector_parts(texts[0])) != width:
+        texts = vector_parts(texts[0]) if (values := from_base64(texts[0])) is None else values.tolist()
+        if len(texts) != width:
             raise ValueError(f"is ragged or cut short: it lists {len(texts)} numbers, not {width}")
     if decimal == ".":
         with contextlib.suppress(ValueError):

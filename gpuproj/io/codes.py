@@ -1,7 +1,9 @@
 """Files of codes: the quantizer that is made for one and saved beside it, and searching one."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors
@@ -11,7 +13,10 @@ from torch import Tensor
 from gpuproj.codes import Quantizer
 from gpuproj.codes.quantizer import mean_row
 from gpuproj.io import arrays, formats, operator_file
-from gpuproj.io.source import BATCH_VALUES, ReadOptions, Source
+from gpuproj.io.formats.folder import recorded, sidecar
+from gpuproj.io.formats.text.writer import as_text
+from gpuproj.io.pinned import Pinned
+from gpuproj.io.source import BATCH_VALUES, ReadOptions, Source, Writer
 
 CENTRE_ROWS = 4096  # their mean is off by 1/64 of a row's spread
 
@@ -28,14 +33,44 @@ def sampled_centre(source: Source, normalize: bool) -> Tensor:
     return mean_row(arrays.as_tensor(source[chosen]), normalize)
 
 
-def _recorded_checksum(source: Source) -> str | None:
-    from gpuproj.io.formats.folder import recorded
+def note_quantizer(codes: Path, quantizer: Path, metadata: dict[str, str]) -> None:
+    """A .npy has no metadata. So unless its quantizer lies beside it, a small file there says which that is."""
+    if codes.suffix.lower() == ".npy" and codes.is_file():
+        sidecar(codes).unlink(missing_ok=True)
+        if quantizer.absolute() != quantizer_beside(codes):
+            sidecar(codes).write_text(json.dumps(metadata))
 
-    first = source.files[0]
-    if first.path.suffix.lower() != ".safetensors":
-        return (recorded(first.path) or {}).get("operator_sha256")
-    with safetensors.safe_open(first.name(), "numpy") as file:
-        return (file.metadata() or {}).get("operator_sha256")
+
+def _recorded_checksum(file: Pinned) -> str | None:
+    if file.path.suffix.lower() == ".safetensors":
+        with safetensors.safe_open(file.name(), "numpy") as opened:
+            return (opened.metadata() or {}).get("operator_sha256")
+    if (record := recorded(file.path)) or not quantizer_beside(file.path).exists():
+        return (record or {}).get("operator_sha256")
+    return operator_file.checksum(operator_file.load(quantizer_beside(file.path), device="cpu").checked_state())
+
+
+class _Everything(Writer):
+    keeps_columns = True
+
+
+def carried(source: Source, names: Sequence[str], rows: np.ndarray) -> dict[str, list[str]]:
+    """The text of those of the columns ``names`` that the source has, at these rows, from one pass."""
+    if not (wanted := [(name, source.columns.kept.index(name)) for name in names if name in source.columns.kept]):
+        return {}
+    (distinct, which), found, start = np.unique(rows, return_inverse=True), {name: list[str]() for name, _ in wanted}, 0
+    for batch in source.batches(0, int(distinct.max(initial=-1)) + 1, source.batch_rows()):
+        stop = start + batch.values.shape[0]
+        places = distinct[np.searchsorted(distinct, start) : np.searchsorted(distinct, stop)] - start
+        for name, index in wanted:
+            found[name] += [as_text(batch.kept[index][place : place + 1])[0] for place in places.tolist()]
+        start = stop
+    return {name: [texts[i] for i in which.ravel()] for name, texts in found.items()}
+
+
+def with_columns(source: Source) -> Source:
+    source.join(_Everything)
+    return source
 
 
 class CodeFile:
@@ -47,8 +82,18 @@ class CodeFile:
             raise ValueError(
                 f"{path} is {self.source.width} wide, but the quantizer's codes are {coder.code_bytes} bytes"
             )
-        if _recorded_checksum(self.source) not in (None, operator_file.checksum(coder.checked_state())):
-            raise ValueError(f"{path} was written with another quantizer; name that one with --operator")
+        checksum = operator_file.checksum(coder.checked_state())
+        for file in (file for file in self.source.files if _recorded_checksum(file) not in (None, checksum)):
+            raise ValueError(f"{file.path} was written with another quantizer; name that one with --operator")
+
+    def shards_of(self, rows: np.ndarray) -> dict[str, list[Any]]:
+        """In a folder, the shard of each row, and its number there."""
+        if not (shards := getattr(self.source, "shards", None)):
+            return {}
+        starts = np.cumsum([0, *(shard.rows for shard in shards)])
+        which = np.searchsorted(starts, rows, side="right") - 1
+        names = [str(shard.path.relative_to(self.source.path)) for shard in shards]
+        return {"shard": [names[i] for i in which], "shard_row": (rows - starts[which]).tolist()}
 
     def _blocks(self) -> Iterator[Tensor]:
         for batch in self.source.batches(0, self.source.rows, self.source.batch_rows()):
@@ -57,5 +102,5 @@ class CodeFile:
                 raise ValueError(f"{self.source.path} holds values that are not bytes, so they are no codes")
             yield records
 
-    def search(self, queries: Tensor, k: int, metric: str) -> tuple[Tensor, Tensor]:
-        return self._coder.search_blocks(queries.to(self._coder.layer.device), self._blocks(), k, metric)
+    def search(self, queries: Tensor, k: int, metric: str, **options: Any) -> tuple[Tensor, Tensor]:
+        return self._coder.search_blocks(queries.to(self._coder.layer.device), self._blocks(), k, metric, **options)

@@ -78,7 +78,7 @@ def stage_file(
     job: pipeline.Job, source: Source, target: Path, metadata: dict[str, str], force: bool, ranks: Ranks
 ) -> Iterator[Staged]:
     """Each rank writes a stretch of rows to a part of its own, and the first appends the others' to its own."""
-    source.join(formats.writer_for(target).keeps_columns)
+    source.join(formats.writer_for(target))
     output, target = job.output(target, source, metadata), target.resolve()
     name = ranks.gather(atomic.temporary_beside(target).name)[0]
     parts = [target.with_name(f"{name}{rank or ''}") for rank in range(ranks.size)]

@@ -1,22 +1,22 @@
 """Works out which columns of any table hold the vectors, from a sample of its rows.
 
-One rule serves text, Parquet, Arrow and JSON. The choice stands only if nothing that it passes over looks as much
-like vector data, and nothing in it looks unlike its neighbours. Otherwise the error names the flag that settles it.
+The same rules serve text, Parquet, Arrow and JSON. A column amid the features is one, whatever its name or type.
+The choice stands only if nothing that it passes over may be the vectors, and nothing in it is unlike its neighbours.
+Otherwise the error names the flag that settles it.
 """
 
 import collections
-import math
 import re
 import statistics
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuproj.io import cells as cell
-from gpuproj.io.source import ReadOptions, choose, listed
+from gpuproj.io.source import ReadOptions, choose, is_lesser, listed
 
 _ID_NAME = re.compile(
     r"(?i:|#|unnamed: \d+|__index_level_\d+__|level_\d+"
@@ -25,7 +25,7 @@ _ID_NAME = re.compile(
 )
 _DECIMAL = re.compile(r"(?<![\w.])-?\d+\.\d+(?:e[-+]?\d+)?(?![\w.])")
 _FRAGMENT = re.compile(
-    r"^\s*-?\d*\.\d+\s*[\])};|]|[\[({;|,\t]\s*-?\d*\.\d+(?:e[-+]?\d+)?\s*$"
+    r"^\s*-?\d*\.\d+\s*[\])};|]|[\[({;|,:=\s]\s*-?\d*\.\d+(?:e[-+]?\d+)?\s*$|[;|\t]-?\d+\s*$|^\s*-?\d*\.\d+\s+\S+$"
 )  # of a list that was cut up
 _WORD = re.compile(r"(?<!\S)[^\W\d_]{2,}(?!\S)")
 ODD_SIZE = 10  # an outer column that is always this many times the largest of the rest is no feature
@@ -45,29 +45,21 @@ class Roles(NamedTuple):
     width: int
 
 
-def _value(text: str) -> float:
-    """NaN for a null, infinity for text, and 0.5 for a number that is neither plain nor finite."""
-    try:
-        value = float(text)
-    except ValueError:
-        if not cell.is_number(text):
-            return np.nan if cell.is_null(text) else np.inf
-        value = (
-            float(plain)
-            if (plain := text.strip().replace(",", ".", 1)).lstrip("-").replace(".", "", 1).isdecimal()
-            else 0.5
-        )
-    return math.inf if "_" in text else value if math.isfinite(value) else 0.5
-
-
 class Table:
     """Sampled rows as text. ``lists`` are the columns that a format with types declares as lists."""
 
     def __init__(
         self, names: Sequence[str] | None, columns: Sequence[Sequence[str]], lists: dict[int, Listing]
     ) -> None:
+        self.tokens: set[int] = set()
+        """Columns that the format says are no features: an index, a word's token, a type that holds no number."""
+        self.weak: set[int] = set()
+        """Those whose type does not make their numbers features, unless they lie among others."""
+        self.unread: dict[int, int] = {}
+        """About how many numbers a cell may hold, in a form that is not read."""
+        self.notes: list[str] = []
         self.names, self.columns = [name.strip() for name in names] if names else None, columns
-        self.values = np.fromiter(map(_value, chain.from_iterable(columns)), float).reshape(len(columns), -1)
+        self.values = np.fromiter(map(cell.value_of, chain.from_iterable(columns)), float).reshape(len(columns), -1)
         finite = np.isfinite(self.values)
         self.filled, self.numbers = (~np.isnan(self.values)).sum(1), finite.sum(1)
         self.whole = (np.where(finite, self.values, 0) % 1 == 0).all(1)
@@ -80,12 +72,23 @@ class Table:
             for i in np.flatnonzero(self.numbers < self.filled).tolist()
         }
         self.typed, self.lists = set(lists), {i: found for i in self.texts if (found := self._listing(i))} | lists
+        for i, texts in self.texts.items():
+            if (
+                i not in self.lists
+                and len(set(map(len, texts))) == 1
+                and len(texts[0]) > 128
+                and cell.BASE64.fullmatch(texts[0])
+            ):
+                self.unread[i] = len(texts[0]) * 3 // 16
 
     def _listing(self, index: int) -> Listing | None:
         lengths = [cell.vector_length(text, bare=len(self.columns) > 1) for text in self.texts[index]]
         if 2 * sum(map(bool, lengths)) < len(lengths):
             return None
-        return Listing(statistics.mode(filter(None, lengths)), not any("." in text for text in self.texts[index]))
+        return Listing(
+            statistics.mode(filter(None, lengths)),
+            all(re.fullmatch(r"[^.]*[\])}]\s*", text) for text in self.texts[index]),
+        )
 
     def decimals_in_text(self, index: int) -> int:
         """How many a typical cell holds, if it is not prose."""
@@ -106,27 +109,67 @@ class Table:
         raise ValueError(f"{flag} {name!r} is neither a column's name nor a number from 1 to {len(self.columns)}")
 
 
-def assign(path: Path, table: Table, options: ReadOptions, tokens: Sequence[int] = ()) -> Roles:
-    """``tokens`` are columns that the format itself says are no features."""
+def assign(path: Path, table: Table, options: ReadOptions) -> Roles:
     count, kept = len(table.columns), {table.find(name, "--keep") for name in options.keep}
     if options.features is not None:
-        first, colon, last = options.features.partition(":")
-        if not colon or options.key is not None:
-            raise ValueError(f"--features takes a range such as 2:769 or 2:, and no --key; got {options.features!r}")
-        span = range(
-            table.find(first, "--features") if first else 0, table.find(last, "--features") + 1 if last else count
-        )
-        features = sorted(set(span) - kept - set(tokens))
-    elif options.key is not None or table.lists.keys() - kept:
+        return _checked(table, _named_span(table, options, kept))
+    if options.key is not None:
         return _list_column(path, table, options.key, kept)
+    if table.lists.keys() - kept and not _own_columns(table, kept):
+        roles = _list_column(path, table, None, kept)
+    elif features := _own_columns(table, kept):
+        return _checked(table, features)
     else:
-        features = _number_columns(table, sorted(set(range(count)) - kept - set(tokens)))
+        features = _number_columns(table, sorted(set(range(count)) - kept - table.tokens))
         _check_texts(table, kept, features, len(features))
+        roles = _checked(table, features) if features or not table.unread.keys() - kept else Roles([], False, 0)
+    name, whole = (
+        (table.label(roles.features[0]), table.lists[roles.features[0]].whole) if roles.listed else ("", False)
+    )
+    for index, size in table.unread.items():
+        if index not in kept and size > roles.width and is_lesser(name, roles.width, whole):
+            remedy = (
+                f"store a flat list of numbers in each row, or pass it through with --keep {table.flag_for(index)!r}"
+            )
+            raise ValueError(
+                f"column {table.label(index)!r} may hold the vectors, in a form that is not read; {remedy}"
+            )
+    return roles
+
+
+def _named_span(table: Table, options: ReadOptions, kept: set[int]) -> list[int]:
+    """An open end stops at the last column that can be a feature."""
+    first, colon, last = (options.features or "").partition(":")
+    if not colon or options.key is not None:
+        raise ValueError(f"--features takes a range such as 2:769 or 2:, and no --key; got {options.features!r}")
+    able = [
+        i for i in range(len(table.columns)) if i not in table.tokens and (table.numeric[i] or i not in table.weak)
+    ] or [0]
+    start, stop = (table.find(name, "--features") if name else able[end] for name, end in ((first, 0), (last, -1)))
+    span = [i for i in range(start, stop + 1) if i not in kept]
+    for index in (i for i in span if i in table.tokens and not table.numbers[i]):
+        raise ValueError(f"column {table.label(index)!r} holds no numbers; give --keep {table.flag_for(index)!r}")
+    return span
+
+
+def _own_columns(table: Table, kept: set[int]) -> list[int]:
+    """``dim_0, dim_1, ...``, as gpuproj names them. Their neighbours are quoted, and so are tokens."""
+    names, others = table.names or [], set(range(len(table.columns))) - table.tokens - kept
+    own = sorted(others) if table.tokens else []
+    return own if names and [names[i] for i in own] == [f"dim_{i}" for i in range(len(own))] else []
+
+
+def _checked(table: Table, features: list[int]) -> Roles:
     if not features:
         names = listed((table.names or [])[:40])
         raise ValueError(
             f"it has no list column of numbers{f'; it holds {names}' * bool(names)}, and no columns of numbers"
         )
+    parts = [re.fullmatch(r"(\D*)(\d+)", table.label(i)) for i in features]
+    numbered = [(found[1], int(found[2]), found[0]) for found in parts if found]
+    if len(numbered) == len(features) and len({stem for stem, _, _ in numbered}) == 1:
+        backward = [f"{a[2]} comes before {b[2]}" for a, b in pairwise(numbered) if a > b]
+        table.notes += [f"the features are in the file's order, which is not numeric: {x}" for x in backward[:1]]
     return Roles(features, False, len(features))
 
 
@@ -140,7 +183,7 @@ def _list_column(path: Path, table: Table, key: str | None, kept: set[int]) -> R
         choose(path, "list column of numbers", key, list(lists), list(map(table.label, range(len(table.columns)))))
     ]
     length, whole = table.lists[index]
-    if index not in table.typed and any(re.search(r"\d[\s,]+\.\.\.[\s,]", text) for text in table.texts[index]):
+    if any(re.search(r"\d[\s,]+\.\.\.[\s,]", text) for text in table.texts.get(index, ())):
         remedy = "the values are not in the file; save it again from x.tolist(), or as Parquet"
         raise ValueError(
             f"NumPy or torch cut the arrays in {table.label(index)!r} short when printing (...), so {remedy}"
@@ -172,20 +215,33 @@ def _check_texts(table: Table, kept: set[int], features: list[int], width: int) 
 
 def _number_columns(table: Table, free: list[int]) -> list[int]:
     names = table.names
-    free = [i for i in free if not (names and _ID_NAME.fullmatch(names[i]) and (names[i] or table.whole[i]))]
-    if not (numeric := [i for i in free if table.numeric[i]]):
+    ids = {i for i in free if names and _ID_NAME.fullmatch(names[i]) and (names[i] or table.whole[i])}
+    sure = [i for i in free if table.numeric[i] and i not in ids]
+    if not (sure := [i for i in sure if i not in table.weak] or [i for i in sure if not table.whole[i]]):
         return []
     # Names such as e0, e1, ... or 0, 1, ... say which columns belong together, whatever their first values are.
     stems = {i: re.sub(r"\d+(\.\d+)?", "#", names[i]) for i in free} if names else {}
-    common, members = collections.Counter(stems[i] for i in numeric).most_common(1)[0] if stems else ("", 0)
-    if members > 1 and common and 2 * members >= len(numeric):
-        features = [i for i in free if stems[i] == common]
-        doubtful = [i for i in numeric if stems[i] != common] or ([] if common != "#" else _like_ids(table, numeric))
+    common, members = collections.Counter(stems[i] for i in sure).most_common(1)[0] if stems else ("", 0)
+    amid = [
+        i for i in free if sure[0] < i < sure[-1] and (table.numbers[i] or not table.filled[i] or _is_truth(table, i))
+    ]
+    counted = [i for i in amid if i in ids and table.whole[i] and _distinct(table, i) and not table.whole[sure].all()]
+    if members > 1 and common and 2 * members >= len(sure):
+        features = [i for i in free if stems[i] == common and (i > sure[0] or table.numbers[i] or not table.filled[i])]
+        features = [
+            i for i in features if i < sure[-1] or table.numbers[i] or not table.filled[i] or _is_truth(table, i)
+        ]
+        doubtful = [
+            i
+            for i in sorted({*sure, *amid})
+            if stems[i] != common and not (i in ids and table.whole[i]) and table.filled[i]
+        ]
+        doubtful = doubtful or ([] if common != "#" else _like_ids(table, sure))
     else:  # a column among the numbers with bad or missing cells is a feature too, so that they are reported
-        inside = range(numeric[0], numeric[-1] + 1)
-        features = [i for i in free if i in inside and (table.numbers[i] or not table.filled[i])]
-        spoiled = [i for i in sorted(set(free) - set(features)) if _mostly_numbers(table, i)]
-        doubtful = _like_ids(table, numeric) or spoiled or _outsized(table, numeric)
+        features = sorted({*sure, *amid} - set(counted))
+        spoiled = [i for i in sorted(set(free) - set(features) - ids - table.weak) if _mostly_numbers(table, i)]
+        doubtful = [i for i in features if table.whole[i] and (i in ids or i in table.weak or _is_truth(table, i))]
+        doubtful = doubtful or _like_ids(table, sure) or spoiled or _outsized(table, sure)
     if doubtful:
         label, examples = table.label(doubtful[0]), ", ".join(table.columns[doubtful[0]][:3])
         raise ValueError(
@@ -193,6 +249,14 @@ def _number_columns(table: Table, free: list[int]) -> list[int]:
             f"{table.flag_for(doubtful[0])!r} to pass it through, or --features FIRST:LAST to say what to project"
         )
     return features
+
+
+def _is_truth(table: Table, index: int) -> bool:
+    return index in table.texts and all(text.strip().lower() in cell.TRUTHS for text in table.texts[index])
+
+
+def _distinct(table: Table, index: int) -> bool:
+    return len(set(table.columns[index])) == len(table.columns[index])
 
 
 def _mostly_numbers(table: Table, index: int) -> bool:

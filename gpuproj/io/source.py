@@ -1,8 +1,10 @@
 """What every reader and writer has in common."""
 
 import contextlib
+import math
+import re
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, ClassVar
@@ -18,6 +20,7 @@ MAX_WIDTH = 1 << 24  # of a dense row in a file
 MAX_HEADER_BYTES = 100_000_000  # safetensors' own limit
 BATCH_VALUES = 1 << 22  # 16 MB of fp32: a few batches are in flight at once
 MAX_WHOLE_BYTES = 4 << 30  # of an array whose layout cannot be read row by row
+FEW_FEATURES = 32
 MAX_BATCH_ROWS = 1 << 14  # bounds what the other columns of a batch take
 
 
@@ -36,6 +39,8 @@ class ReadOptions:
     skip_empty: bool = False
     skip_footer: int = 0
     format: str | None = None
+    one_axis: bool = False
+    """Whether an array of one axis is read, as a column. A search takes that for one query."""
 
 
 @dataclass
@@ -68,6 +73,8 @@ class Columns:
     vector_metadata: Any = None
     left_out: list[str] = field(default_factory=list)
     """What the file also holds, but cannot pass through."""
+    around: bool = False
+    """Whether batches keep two columns in place of these: each record's JSON before the vector, and after it."""
 
     @classmethod
     def of_array(cls, key: str, everything: Iterable[str]) -> "Columns":
@@ -100,8 +107,8 @@ class Source:
         """Ranks divide the rows at these, so that they see the same batches as one process does."""
         return range(0, self.rows, size)
 
-    def join(self, with_columns: bool) -> None:
-        """Called before all the rows are written to one file, which may keep the other columns."""
+    def join(self, writer: "type[Writer]") -> None:
+        """Called before all the rows go to one file, so that the other columns come as that writer needs them."""
 
     def identity(self) -> str:
         """Changes when the file does."""
@@ -176,6 +183,34 @@ def choose(path: Path, kind: str, key: str | None, candidates: Sequence[str], ev
     raise ValueError(f"{path} {problem}; choose with --key from {listed(candidates)}")
 
 
+def is_lesser(name: str, width: int, whole: bool) -> bool:
+    """Whether this may be labels or a few measures, and so must not be projected in the place of something larger."""
+    return width <= FEW_FEATURES or whole or bool(re.search(r"(?i)label|target|class|one.?hot|mask|(^|/)y(_|$)", name))
+
+
+def as_matrix(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Without axes of one, as in a batch of one or a pooled feature map, until two are left."""
+    while len(shape) > 2 and 1 in shape:
+        axis = len(shape) - 1 - shape[::-1].index(1)
+        shape = shape[:axis] + shape[axis + 1 :]
+    return shape
+
+
+def choose_array(path: Path, kind: str, key: str | None, arrays: Mapping[str, tuple[tuple[int, ...], str]]) -> str:
+    """Of a file's arrays, each with its shape and NumPy's kind of dtype. A record type has its fields as an axis."""
+    matrices = [name for name, (shape, of) in arrays.items() if len(as_matrix(shape)) == 2 and of in "biuf"]
+    plain = [name for name in matrices if len(arrays[name][0]) == 2]
+    chosen = choose(path, kind, key, matrices if key or not plain else plain, list(arrays))
+    (rows, width), whole = as_matrix(arrays[chosen][0]), arrays[chosen][1] != "f"
+    for name, (shape, of) in arrays.items() if key is None and (not rows or is_lesser(chosen, width, whole)) else ():
+        if len(shape) > 1 and of in "biufV" and math.prod(shape) > rows * width:
+            remedy = f"--key {name!r}" if name in matrices else "an array of it with the shape (rows, features)"
+            raise ValueError(
+                f"{path}: the vectors may be {name!r}, of shape {shape}; give {remedy}, or --key {chosen!r}"
+            )
+    return chosen
+
+
 @dataclass(frozen=True)
 class Output:
     """What a writer is about to be given."""
@@ -214,6 +249,8 @@ class Writer:
     """Those that the format holds. The first is used if the input's is not among them."""
     keeps_columns: ClassVar[bool] = False
     holds_codes: ClassVar[bool] = False
+    name: ClassVar[str] = ""
+    """Of its format, where a reader of the same format can hand it more than columns."""
 
     def __init__(self, file: BinaryIO, output: Output, first: bool) -> None:
         self.file, self.output = file, output

@@ -94,6 +94,8 @@ def project_file(
     writer = formats.writer_for(Path("shard.parquet") if to_folder else target)
     check_target(target, Path(source), force, to_folder)
     data = formats.open_source(source, ReadOptions(**options))
+    if not data.rows:
+        raise ValueError(f"{source} has no rows, so there is nothing to project")
     module = layer if isinstance(layer, Projection | Quantizer) else layer(data.width)
     if module.in_features != data.width:
         raise ValueError(f"the vectors in {source} are {data.width} wide, but the operator takes {module.in_features}")
@@ -119,6 +121,8 @@ def project_file(
                     operator_file.save(module, temporary)
                 check_target(target, Path(source), force, to_folder)  # it may have appeared in the meantime
                 staged.publish()
+                if coder:
+                    codes.note_quantizer(target, Path(save_operator or ""), metadata)
         ranks.gather()
     if coder:
         staged.notes.append(f"codes: {coder.extra_repr()}; search them with the quantizer in {save_operator}")

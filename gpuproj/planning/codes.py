@@ -35,11 +35,12 @@ class CodePlan:
     meets: bool
     method: str = "rotation"
     code: str = "trellis"
+    normalize: bool = False
 
     def make(self, seed: int | None = None, device: Device = None, center: Any = None) -> Quantizer:
-        """The plan assumes that ``center`` is the mean of the rows."""
+        """The plan assumes that ``center`` is the rows, or their mean."""
         layer = make(self.method, self.in_features, self.out_features, seed=seed, device=device)
-        return Quantizer(layer, self.bits, self.code, center)
+        return Quantizer(layer, self.bits, self.code, center, self.normalize)
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -48,14 +49,14 @@ class CodePlan:
     def advice(self) -> str:
         if not self.meets:
             return f"No codes reach this target: 8 bits for each input gave {self.achieved}."
-        flags = f"--bits {self.bits} --dim {self.out_features}"
+        flags = f"--bits {self.bits} --dim {self.out_features}" + " --normalize" * self.normalize
         return f"Codes need {self.code_bytes:,} bytes for each row ({flags}), and gave a recall of {self.achieved}."
 
     def __str__(self) -> str:
         return f"Target: {self.target}.\n{self.advice}"
 
 
-def plan_codes(target: Recall, sample: Sample, random: np.random.Generator) -> CodePlan:
+def plan_codes(target: Recall, sample: Sample, random: np.random.Generator, normalize: bool = False) -> CodePlan:
     """The least bits that do at m = d, then the least m that does with those bits."""
     d = sample.width
     widths = sorted({math.ceil(d * part / WIDTHS) for part in range(1, WIDTHS + 1)})
@@ -77,4 +78,13 @@ def plan_codes(target: Recall, sample: Sample, random: np.random.Generator) -> C
         achieved = target.halves[1].recall_of_codes(found := coder(*choice))
         if meets := achieved >= target.reported(target.goal) - 1e-12:
             break
-    return CodePlan(target.description, d, choice[1], choice[0], found.code_bytes, Figure(achieved, "measured"), meets)
+    return CodePlan(
+        target.description,
+        d,
+        choice[1],
+        choice[0],
+        found.code_bytes,
+        Figure(achieved, "measured"),
+        meets,
+        normalize=normalize,
+    )

@@ -129,13 +129,15 @@ def plan(
     neighbors: int = 10,
     seed: int = 0,
     codes: bool = False,
+    metric: str = "l2",
 ) -> Any:
     """The method and least m that meet a target on the rows of x, for at least 9 seeds in 10.
 
     The target is either ``coverage`` of the pairs' squared distances within ``1 ± eps`` (by default 0.1), or a
     ``recall`` of each row's ``neighbors`` nearest rows. x is a tensor, array, memory map, data frame or sparse
     matrix, of which only a sample is read. ``seed`` picks the sample and the trials. The result is a ``Plan``, or
-    with ``codes`` a ``CodePlan``: the fewest bytes that meet the recall.
+    with ``codes`` a ``CodePlan``: the fewest bytes that meet the recall. With ``metric="cosine"`` the rows are scaled
+    to unit length first.
 
     >>> import torch
     >>> x = torch.randn(1000, 256, generator=torch.Generator().manual_seed(0))
@@ -143,24 +145,26 @@ def plan(
     >>> best.method, 90 < best.out_features < 115
     ('rotation', True)
     """
-    random = np.random.default_rng(seed)
+    if metric not in ("l2", "cosine"):
+        raise ValueError(f"unknown metric {metric!r}; choose l2 or cosine")
+    random, unit = np.random.default_rng(seed), metric == "cosine"
     with torch.no_grad(), torch.autocast("cpu", enabled=False):
         if recall is None:
             if codes:
                 raise ValueError("codes are planned for a recall: give one, as in recall=0.9 or --recall 0.9")
             eps, coverage = Distortion.checked(0.1 if eps is None else eps, coverage)
-            sample = sampling.draw(x, Distortion.ROWS, random)
+            sample = sampling.draw(x, Distortion.ROWS, random, unit)
             return _plan(Distortion(sample, eps, coverage), sample, eps, random)
         if eps is not None:
             raise ValueError(f"give eps or recall, not both; got eps={eps} and recall={recall}")
         recall, neighbors = arguments.number("recall", recall, ends="(]"), arguments.integer("neighbors", neighbors)
-        sample = sampling.draw(x, Recall.ROWS, random)
+        sample = sampling.draw(x, Recall.ROWS, random, unit)
         target = Recall(sample, recall, neighbors)
         if codes:
-            return plan_codes(target, sample, random)
+            return plan_codes(target, sample, random, unit)
         best = _plan(target, sample, None, random)
         if sample.suits_codes:
-            best.notes.append(plan_codes(target, sample, random).advice)
+            best.notes.append(plan_codes(target, sample, random, unit).advice)
         return best
 
 

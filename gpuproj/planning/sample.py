@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpuproj.io import arrays
+from gpuproj.ops.codes import unit_rows
 from gpuproj.ops.sparse import as_csr
 from gpuproj.projections import Projection
 
@@ -71,7 +72,7 @@ class Sample:
         return torch.from_numpy(a) @ torch.from_numpy(b).T
 
 
-def draw(x: Any, most_rows: int, random: np.random.Generator) -> Sample:
+def draw(x: Any, most_rows: int, random: np.random.Generator, normalize: bool = False) -> Sample:
     """Sample a tensor, array, memory map, sparse matrix or data frame, reading only the rows that are chosen."""
     x = _indexable(x)
     if len(x.shape) != 2 or not x.shape[1]:
@@ -89,8 +90,12 @@ def draw(x: Any, most_rows: int, random: np.random.Generator) -> Sample:
         rows = scipy.sparse.csr_array(rows[order], dtype=np.float64)
         rows.sum_duplicates()
         unit = float(np.abs(rows.data).max(initial=0)) or 1.0
+        if normalize:
+            norms, unit = np.sqrt(arrays.squared_norms(rows := rows / unit)), 1.0
+            rows = scipy.sparse.diags_array(1 / np.where(norms, norms, 1)) @ rows
         return Sample((rows / unit).astype(np.float32), unit, n)
-    return Sample(*_centred(arrays.as_tensor(rows).detach().cpu(), order), n)
+    rows = arrays.as_tensor(rows).detach().cpu()
+    return Sample(*_centred(unit_rows(rows) if normalize else rows, order), n)
 
 
 def _indexable(x: Any) -> Any:

@@ -200,4 +200,5 @@ def test_files_that_are_refused(source, save, message):
 
 def test_a_file_with_no_rows():
     np.save("in.npy", X[:0])
-    assert projected("in.npy").shape == (0, 12)
+    with pytest.raises(ValueError, match="no rows, so there is nothing to project"):
+        projected("in.npy")

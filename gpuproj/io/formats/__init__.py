@@ -25,6 +25,7 @@ _ENDINGS = {
 _MODULES = {ending: name for name, endings in _ENDINGS.items() for ending in endings.split()}
 _GZIPPED = ("text", "json", "word2vec")
 _WRITTEN = (".npy", ".safetensors", ".fvecs", ".parquet", ".pq", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".vec")
+_LFS = b"version https://git-lfs"
 _TORCH = "np.save({out!r}, torch.load({name!r}, map_location='cpu', weights_only=True).detach().float().numpy())"
 _PICKLE = "np.save({out!r}, np.asarray(pickle.load(open({name!r}, 'rb')), 'float32'))"
 _CONVERSIONS = {".pt": _TORCH, ".pth": _TORCH, ".pkl": _PICKLE, ".pickle": _PICKLE}
@@ -60,9 +61,12 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions, hold: bool =
         )
     if not (path.is_file() and path.stat().st_size):
         raise ValueError(f"{path} is empty, or is not a regular file")
+    with open(path, "rb") as file:
+        if file.read(len(_LFS)) == _LFS:
+            raise ValueError(f"{path} is a Git LFS pointer, not the data; fetch that with `git lfs pull`")
     module, defaults = _module(kind), ReadOptions()
     for option, value in vars(options).items():
-        if option not in (*module.OPTIONS, "format") and value not in (getattr(defaults, option), []):
+        if option not in (*module.OPTIONS, "format", "one_axis") and value not in (getattr(defaults, option), []):
             raise ValueError(f"--{option.replace('_', '-')} does not apply to {path}; leave it out")
     return module.open_source(Pinned(path, hold), options)
 

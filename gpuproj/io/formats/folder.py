@@ -16,9 +16,9 @@ import pyarrow as pa
 
 from gpuproj.io import formats
 from gpuproj.io.formats import parquet
-from gpuproj.io.formats.table import NoRows
+from gpuproj.io.formats.table import NoRows, TableSource
 from gpuproj.io.pinned import Pinned
-from gpuproj.io.source import Batch, ReadOptions, Source, listed, row_name
+from gpuproj.io.source import Batch, ReadOptions, Source, Writer, listed, row_name
 
 INCOMPLETE = "_INCOMPLETE"  # marks a folder while its shards are being moved in
 KINDS = ((".parquet", ".pq"), (".arrow",), (".npy",))  # the first kind that a folder has is its data
@@ -114,9 +114,13 @@ class FolderSource(Source):
         )
         return {key: None if value == HIVE_NULL else value for key, value in pairs}
 
-    def join(self, with_columns: bool) -> None:
-        """Get ready to be written to one file. With ``with_columns``, batches then have one schema."""
-        self.columns = replace(self.columns, kept=self.columns.kept + self.partitions)
+    def join(self, writer: type[Writer]) -> None:
+        """If the writer keeps columns, batches then have one schema."""
+        with_columns, tables = writer.keeps_columns, [shard for shard in self.shards if isinstance(shard, TableSource)]
+        for shard in tables if any(shard.has_range_ids() for shard in tables) else ():
+            shard.write_range_out()
+        kept = next((shard for shard in self.shards if shard.rows), self.shards[0]).columns.kept
+        self.columns = replace(self.columns, kept=kept + self.partitions)
         if with_columns:
             self.columns.schema = self._schema
         self._joined, paths = with_columns, [str(shard.path) for shard in self.shards]

@@ -3,7 +3,8 @@
 import base64
 import itertools
 import json
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -12,50 +13,20 @@ from torch import Tensor
 
 from gpuproj.io import formats
 from gpuproj.io.formats import table
+from gpuproj.io.formats.json_records import Record, as_record, containers, flattened, is_vector, keyed_by_id
 from gpuproj.io.formats.text.lines import Lines, read_blocks
 from gpuproj.io.pinned import Pinned
-from gpuproj.io.source import Batch, ReadOptions, Writer, row_name
+from gpuproj.io.source import Batch, ReadOptions, Writer, naming, row_name
 
 OPTIONS = (*table.OPTIONS, "encoding")
 MAX_DOCUMENT_CHARACTERS = 1 << 28  # of a file that is one value, and is loaded whole; Python takes about 3 GB for it
 PIECE_VALUES = 1 << 18
-AS_JSON = {b"gpuproj": b"json"}  # marks a column whose values have no one type, and are held as JSON text
+AS_JSON = {
+    b"gpuproj": b"json"
+}  # marks a column whose values have no one type and are no texts. They are held as JSON text
 
-Record = dict[str, Any]
-
-
-def _holds_vectors(value: Any) -> bool:
-    if isinstance(value, dict):
-        return any(map(_holds_vectors, value.values()))
-    return isinstance(value, list) and bool(value) and (type(value[0]) in (int, float) or _holds_vectors(value[0]))
-
-
-def _is_vector(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and type(value[0]) in (int, float)
-
-
-def _rows(name: str, value: Any, opened: set[str]) -> list[Record]:
-    """Containers in ``opened`` become dotted keys. Such a list gives a row for each item, as do lists beside it."""
-    if name not in opened or not isinstance(value, dict | list) or _is_vector(value) or not value:
-        return [{name: value}]
-    if isinstance(value, list):
-        return [row for item in value for row in _rows(name, item, opened)]
-    parts = {key: _rows(f"{name}.{key}" if name else key, item, opened) for key, item in value.items()}
-    count = max(map(len, parts.values()))
-    for key, rows in parts.items():
-        if len(rows) == 1 < count and isinstance(value[key], list) and len(value[key]) == count:
-            parts[key] = [dict.fromkeys(rows[0], item) for item in value[key]]
-        elif len(rows) not in (1, count):
-            raise ValueError(f"has lists of {len(rows)} and of {count} vectors")
-    return [{k: v for rows in parts.values() for k, v in rows[i % len(rows)].items()} for i in range(count)]
-
-
-def _containers(name: str, value: Any) -> Iterator[str]:
-    """Those on the way to a vector."""
-    if _holds_vectors(value) and not _is_vector(value):
-        yield name
-        for key, item in value.items() if isinstance(value, dict) else [("", value[0])]:
-            yield from _containers(".".join(filter(None, (name, key))), item)
+MOST_KEYS = 256  # that are not in the first records. Any more share one column
+OTHER_KEYS = "other_keys"
 
 
 def _type_of(values: list[Any], so_far: Any) -> Any:
@@ -65,30 +36,57 @@ def _type_of(values: list[Any], so_far: Any) -> Any:
         kind = pa.unify_schemas(schemas, promote_options="permissive").types[0]
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
         return None
-    return None if "struct<>" in str(kind) else kind
+    if "struct<" in str(so_far) and str(so_far).count(":") != str(kind).count(":"):
+        return None
+    return None if "struct<" in str(kind) and not all(_fills(value, kind) for value in values) else kind
+
+
+def _fills(value: Any, kind: Any) -> bool:
+    """Whether no object in it would gain a key by taking this type."""
+    if isinstance(value, dict):
+        return 0 < len(value) == kind.num_fields and all(_fills(item, kind[key].type) for key, item in value.items())
+    return not isinstance(value, list) or all(_fills(item, kind.value_type) for item in value)
 
 
 class JsonSource(table.TableSource):
     def __init__(self, file: Pinned, options: ReadOptions) -> None:
-        self.file, self.path, self._encoding = file, file.path, options.encoding
-        self._document = self._load() if formats.ending(file.path, options) == ".json" else None
+        self.file, self.path, self._encoding, notes = file, file.path, options.encoding, list[str]()
+        with naming(file.path):
+            document = self._load() if formats.ending(file.path, options) == ".json" else None
+            document = keyed_by_id(document, options.key, notes)
+        self._document = (
+            document if document is None or (isinstance(document, list) and not is_vector(document)) else [document]
+        )
         head = [record for _, record in itertools.islice(self._records(), table.SAMPLED_ROWS)]
-        self._opened = {"", *(name for record in head for name in _containers("", record))}
+        self._opened = {"", *(name for record in head for name in containers("", record))}
         if options.key is not None:  # containers of other vectors then pass through whole
             self._opened = {name for name in self._opened if not name or f"{options.key}.".startswith(f"{name}.")}
         types: dict[str, Any] = {}
-        rows = 0
+        rows, most, texts, self._overflows = 0, 0, set(), False
         for piece in self._pieces():
-            rows += len(piece)
+            rows, most = rows + len(piece), most or MOST_KEYS + max(map(len, piece[: table.SAMPLED_ROWS]), default=0)
             for key in {key: None for row in piece for key in row}:
-                if (so_far := types.get(key, pa.null())) is not None:
-                    types[key] = _type_of([row.get(key) for row in piece], so_far)
-        fields = [pa.field(key, kind or pa.string(), metadata=None if kind else AS_JSON) for key, kind in types.items()]
-        self._schema = pa.schema(fields)
+                if key not in types and len(types) >= most:
+                    self._overflows = True
+                    continue
+                values, so_far = [row.get(key) for row in piece], types.get(key, pa.null())
+                types[key] = None if so_far is None else _type_of(values, so_far)
+                texts.update([key] * (str in map(type, values)))
+        fields = [
+            pa.field(key, kind or pa.string(), metadata=None if kind or key in texts else AS_JSON)
+            for key, kind in types.items()
+        ]
+        self._types, self._around = types, False
+        self._schema = pa.schema(fields + [pa.field(OTHER_KEYS, pa.string(), metadata=AS_JSON)] * self._overflows)
         super().__init__(file, self._schema, rows, options)
-        self.dtype = torch.float32
+        self.dtype, self.notes = torch.float32, self.notes + notes
 
-    def _load(self) -> list[Any] | None:
+    def join(self, writer: type[Writer]) -> None:
+        if writer.name == "json":  # each record keeps its own keys, and each value its own type
+            self._around = self.columns.around = True
+            self._features, self._kept = list(range(count := len(self._features))), [count, count + 1]
+
+    def _load(self) -> Any:
         """None if it is JSON Lines after all."""
         blocks, size = [], 0
         for _, text in read_blocks(self.file, self._encoding, MAX_DOCUMENT_CHARACTERS):
@@ -102,7 +100,7 @@ class JsonSource(table.TableSource):
             if getattr(error, "msg", "") == "Extra data":
                 return None
             raise ValueError(f"{self.path} is truncated, damaged or not JSON: {error}") from None
-        return document if isinstance(document, list) and not _is_vector(document) else [document]
+        return document
 
     def _records(self) -> Iterator[tuple[str, Record]]:
         """Each record, and its line if it has one."""
@@ -113,14 +111,14 @@ class JsonSource(table.TableSource):
             except (ValueError, RecursionError) as error:
                 remedy = "; for one value over many lines, pass --format json" * (item.strip() in ("[", "{", "[{"))
                 raise ValueError(f"{self.path}: line {number} is cut short or is not JSON: {error}{remedy}") from None
-            yield f", line {number}" * bool(number), value if isinstance(value, dict) else {"embedding": value}
+            yield f", line {number}" * bool(number), as_record(value)
 
     def _pieces(self) -> Iterator[list[Record]]:
         piece: list[Record] = []
         count = values = 0
         for line, record in self._records():
             try:
-                rows = _rows("", record, self._opened) if record else [{}]
+                rows = flattened("", record, self._opened) if record else [{}]
             except ValueError as error:
                 raise ValueError(f"{row_name(self.path, count)}{line}, {error}") from None
             piece += rows
@@ -132,13 +130,28 @@ class JsonSource(table.TableSource):
         yield piece
 
     def pieces(self, start: int, size: int) -> tuple[int, Iterator[Any]]:
-        def column(field: Any, piece: list[Record]) -> Any:
-            values = [row.get(field.name) for row in piece]
+        features = dict.fromkeys(self.columns.features if self._around else self._types)
+
+        def column(key: str, piece: list[Record]) -> Any:
+            values, kind = [row.get(key) for row in piece], self._types[key]
             return pa.array(
-                [None if v is None else json.dumps(v) for v in values] if field.metadata else values, field.type
+                values if kind else [v if v is None or isinstance(v, str) else _encoded(v) for v in values],
+                kind or pa.string(),
             )
 
-        return 0, (pa.table([column(f, piece) for f in self._schema], self._schema) for piece in self._pieces())
+        def columns(piece: list[Record]) -> list[Any]:
+            own = [column(key, piece) for key in features]
+            if self._around:
+                return own + [
+                    pa.array([_members(row, features, after) for row in piece], pa.string()) for after in (False, True)
+                ]
+            rest = (_encoded({k: v for k, v in row.items() if k not in self._types}) for row in piece)
+            return own + ([pa.array(rest, pa.string())] if self._overflows else [])
+
+        names = [*features, "", ""] if self._around else None
+        return 0, (
+            pa.table(columns(piece), names, None if names else self._schema) for piece in self._pieces() if piece
+        )
 
 
 open_source = JsonSource
@@ -151,23 +164,46 @@ def _as_text(value: Any) -> str:
     )
 
 
+_encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, default=_as_text).encode
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _encoded(value: Any) -> str:
+    """Valid JSON, which has null for NaN and infinity, and an escape for half a surrogate pair."""
+    try:
+        text = _encode(value)
+    except ValueError:
+        text = _encode(_finite(value))
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+
+
+def _members(row: Record, features: Mapping[str, None], after: bool) -> str:
+    """The text of the members before the first feature, or of the others after it."""
+    first = next((index for index, key in enumerate(row) if key in features), 0)
+    items = list(row.items())[first:] if after else list(row.items())[:first]
+    return _encoded({key: value for key, value in items if key not in features})[1:-1]
+
+
 class JsonLinesWriter(Writer):
-    keeps_columns = True
+    name, keeps_columns = "json", True
 
     def write(self, values: Tensor, batch: Batch) -> None:
-        columns, names = self.output.columns, [json.dumps(name, ensure_ascii=False) for name in self.output.names()]
-        encode, texts = json.JSONEncoder(ensure_ascii=False, default=_as_text).encode, []
-        for index, column in enumerate(batch.kept):
+        columns, names = self.output.columns, list(map(_encoded, self.output.names()))
+        vector, members = names.pop(columns.position), [column.to_pylist() for column in batch.kept]
+        for index, name in enumerate(names if not columns.around else ()):
             ready = columns.schema is not None and columns.schema.field(index).metadata == AS_JSON
-            texts.append(
-                [
-                    value if ready and value else "null" if value != value else encode(value)
-                    for value in column.to_pylist()
-                ]
-            )
-        texts.insert(columns.position, [f"[{', '.join(row)}]" for row in values.numpy().astype(str).tolist()])
-        for row in zip(*texts, strict=True):
-            self.file.write(f"{{{', '.join(map(': '.join, zip(names, row, strict=True)))}}}\n".encode())
+            members[index] = [f"{name}: {value if ready and value else _encoded(value)}" for value in members[index]]
+        vectors = [f"{vector}: [{', '.join(row)}]" for row in values.numpy().astype(str).tolist()]
+        members.insert(1 if columns.around else columns.position, vectors)
+        for row in zip(*members, strict=True):
+            self.file.write(f"{{{', '.join(filter(None, row))}}}\n".encode())
 
 
 WRITER = JsonLinesWriter

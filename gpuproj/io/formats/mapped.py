@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpuproj.io import arrays
 from gpuproj.io.pinned import Pinned
-from gpuproj.io.source import Batch, Source, row_name
+from gpuproj.io.source import Batch, Source, as_matrix, row_name
 
 
 class MappedSource(Source):
@@ -20,7 +20,7 @@ class MappedSource(Source):
     def __init__(
         self, file: Pinned, offset: int, shape: tuple[int, ...], stored: np.dtype, order: Literal["C", "F"] = "C"
     ) -> None:
-        path = file.path
+        path, shape = file.path, as_matrix(shape)
         if len(shape) != 2 or min(shape) < 0:
             raise ValueError(f"{path} holds an array of shape {shape}; reshape it to (rows, features)")
         super().__init__(file, shape[0], shape[1], arrays.as_tensor(np.empty(0, stored)).dtype)

@@ -13,7 +13,7 @@ from gpuproj.checks import arguments
 from gpuproj.io import arrays
 from gpuproj.io.formats.npy import read_header
 from gpuproj.io.pinned import Pinned
-from gpuproj.io.source import MAX_WHOLE_BYTES, Batch, Columns, ReadOptions, Source, choose, row_name
+from gpuproj.io.source import MAX_WHOLE_BYTES, Batch, Columns, ReadOptions, Source, as_matrix, choose_array, row_name
 
 OPTIONS = ("key",)
 MAX_COMPRESSION = 1100  # deflate can do no better than 1032 to 1
@@ -87,7 +87,7 @@ class _SparseSource(Source):
 
 class _DenseSource(Source):
     def __init__(self, file: Pinned, key: str, members: dict[str, _Member]) -> None:
-        rows, width = members[key].shape
+        rows, width = as_matrix(members[key].shape)
         super().__init__(file, rows, width, arrays.as_tensor(np.empty(0, members[key].dtype)).dtype)
         self.columns = Columns.of_array(key, members)
 
@@ -110,8 +110,8 @@ def open_source(file: Pinned, options: ReadOptions) -> Source:
         raise ValueError(f"--key does not apply to {file.path}, which is one sparse matrix; leave it out")
     key, loaded = "", [] if streams else list(members.values())
     if not sparse:
-        matrices = [name for name, member in members.items() if len(member.shape) == 2 and member.dtype.kind in "biuf"]
-        key = choose(file.path, "two-dimensional array of numbers", options.key, matrices, list(members))
+        forms = {name: (member.shape, member.dtype.kind) for name, member in members.items()}
+        key = choose_array(file.path, "two-dimensional array of numbers", options.key, forms)
         loaded = [members[key]] * members[key].fortran
     if sum(member.nbytes for member in loaded) > MAX_WHOLE_BYTES:
         remedy = "save x.tocsr() or np.ascontiguousarray(x), which stream"

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from torch import Tensor
 
-from gpuproj.io.formats.table import OPTIONS, TableSource
+from gpuproj.io.formats.table import OPTIONS, VECTORS_KEY, TableSource
 from gpuproj.io.pinned import Pinned
 from gpuproj.io.source import Batch, Output, ReadOptions, Writer
 
@@ -101,11 +101,22 @@ def _metadata(output: Output, vector: str) -> dict[bytes, Any]:
         account = json.loads(metadata.pop(b"pandas"))
         account["columns"] = [column for column in account["columns"] if column["field_name"] not in gone]
         metadata[b"pandas"] = json.dumps(account | ({} if gone == {vector} else {"column_indexes": []}))
-    return metadata | {METADATA_KEY: json.dumps(output.metadata)}
+    return metadata | {METADATA_KEY: json.dumps(output.metadata), VECTORS_KEY: vector}
+
+
+def _storable(kind: Any) -> Any:
+    """Parquet's writer takes no dictionary of views, as polars' categories are."""
+    if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
+        return pa.dictionary(kind.index_type, pa.large_string(), kind.ordered)
+    return (
+        pa.large_list(_storable(kind.value_type))
+        if pa.types.is_large_list(kind) and "dictionary" in str(kind)
+        else kind
+    )
 
 
 class ParquetWriter(Writer):
-    keeps_columns = holds_codes = True
+    name, keeps_columns, holds_codes = "parquet", True, True
 
     def __init__(self, file: BinaryIO, output: Output, first: bool) -> None:
         super().__init__(file, output, first)
@@ -113,13 +124,16 @@ class ParquetWriter(Writer):
         fields = [pa.field("", pa.string())] * len(columns.kept) if columns.schema is None else list(columns.schema)
         vectors = pa.list_(pa.from_numpy_dtype(output.array_dtype), output.width)
         fields.insert(columns.position, pa.field("", vectors, metadata=columns.vector_metadata))
-        fields = [field.with_name(name) for field, name in zip(fields, names, strict=True)]
+        fields = [
+            field.with_name(name).with_type(_storable(field.type)) for field, name in zip(fields, names, strict=True)
+        ]
         self._schema = pa.schema(fields, _metadata(output, names.pop(columns.position)))
         self._writer = pq.ParquetWriter(file, self._schema, use_dictionary=names)
 
     def write(self, values: Tensor, batch: Batch) -> None:
         columns, vectors = list(batch.kept), pa.array(values.numpy().ravel())
         columns.insert(self.output.columns.position, pa.FixedSizeListArray.from_arrays(vectors, self.output.width))
+        columns = [c if c.type == kind else c.cast(kind) for c, kind in zip(columns, self._schema.types, strict=True)]
         self._writer.write_table(pa.Table.from_arrays(columns, schema=self._schema))
 
     def append(self, part: Path) -> None:

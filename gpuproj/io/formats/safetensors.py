@@ -16,7 +16,7 @@ from torch import Tensor
 from gpuproj.io import arrays
 from gpuproj.io.formats.mapped import MappedSource
 from gpuproj.io.pinned import Pinned
-from gpuproj.io.source import MAX_HEADER_BYTES, Columns, ReadOptions, Source, Writer, choose
+from gpuproj.io.source import MAX_HEADER_BYTES, Columns, ReadOptions, Source, Writer, choose_array
 
 OPTIONS = ("key",)
 _FLOATS = {torch.float32: "F32", torch.float16: "F16", torch.bfloat16: "BF16", torch.float64: "F64"}
@@ -57,8 +57,9 @@ def open_source(file: Pinned, options: ReadOptions) -> Source:
         }
     except (ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError) as error:
         raise ValueError(f"{damaged}: {error}") from None
-    matrices = [name for name, (kind, shape, _) in tensors.items() if len(shape) == 2 and kind in _STORED | _FOREIGN]
-    key = choose(path, "two-dimensional tensor", options.key, matrices, list(tensors))
+    kinds = {name: "f" if "F" in name else "i" for name in _STORED | _FOREIGN}
+    forms = {name: (shape, kinds.get(kind, "?")) for name, (kind, shape, _) in tensors.items()}
+    key = choose_array(path, "two-dimensional tensor", options.key, forms)
     kind, shape, offset = tensors[key]
     if kind in _FOREIGN:
         source: Source = _ForeignSource(file, offset, shape, _FOREIGN[kind])

@@ -1,7 +1,10 @@
 """A table with typed columns, which Parquet, Arrow and JSON all become. Other columns pass through unchanged."""
 
+import contextlib
+import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +14,10 @@ import torch
 
 from gpuproj.io import arrays, cells, roles
 from gpuproj.io.pinned import Pinned
-from gpuproj.io.source import Batch, Columns, ReadOptions, Source, naming, rebatched, row_name
+from gpuproj.io.source import MAX_WIDTH, Batch, Columns, ReadOptions, Source, Writer, naming, rebatched, row_name
 
 OPTIONS = ("key", "keep", "features")
+VECTORS_KEY = b"gpuproj.vectors"  # names the column that gpuproj wrote
 SAMPLED_ROWS, SAMPLED_CELLS = 200, 1 << 17
 
 
@@ -26,37 +30,89 @@ def _is_number(kind: Any) -> bool:
 
 
 def _is_text(kind: Any) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
+def _is_list(kind: Any) -> bool:
+    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
 
 
 def _list_type(kind: Any) -> Any:
     """The type of a list of numbers, or of the list in which a one-dimensional tensor is stored; otherwise None."""
     if isinstance(kind, pa.FixedShapeTensorType) and math.prod(kind.shape) == max(kind.shape, default=0):
         kind = kind.storage_type
-    is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
-    return kind if is_list and _is_number(kind.value_type) else None
+    return kind if _is_list(kind) and _is_number(kind.value_type) else None
 
 
 def _plain(column: Any) -> Any:
-    column = column.combine_chunks()
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     return column.storage if isinstance(column, pa.ExtensionArray) else column
 
 
-def _sampled(sample: Any, usual_width: int) -> tuple[roles.Table, list[int]]:
-    """The sample as ``roles`` takes it, and the columns whose type rules them out as single features."""
-    columns, lists, tokens = [], {}, []
+def _unwrapped(column: Any) -> Any:
+    """The lists of numbers in a batch of one, in lists of numeric strings or in Spark's vectors; otherwise None."""
+    kind, column = _plain(column).type, _plain(column)
+    if (
+        pa.types.is_struct(kind)
+        and {"type", "values"} <= {field.name for field in kind}
+        and _list_type(kind["values"].type)
+    ):
+        if not pc.any(pc.equal(column.field("type").cast(pa.string()), "0")).as_py():
+            return column.flatten()[kind.get_field_index("values")]
+        return pa.array([_densified(vector) for vector in column.to_pylist()], pa.list_(pa.float64()))
+    if _is_list(kind) and _list_type(kind.value_type) and set(column.value_lengths().to_pylist()) <= {1, None}:
+        return pc.list_element(column, 0)
+    with contextlib.suppress(pa.ArrowException):
+        return column.cast(pa.large_list(pa.float64())) if _is_list(kind) and _is_text(kind.value_type) else None
+    return None
+
+
+def _densified(vector: Any) -> Any:
+    if vector is None or vector["type"]:
+        return vector and vector["values"]
+    if not 0 < vector["size"] <= MAX_WIDTH or not all(0 <= index < vector["size"] for index in vector["indices"]):
+        raise ValueError(f"a sparse vector of size {vector['size']} is too wide, or has an index out of range")
+    return np.bincount(np.array(vector["indices"], int), vector["values"], vector["size"])
+
+
+def _numbers_within(value: Any) -> int:
+    if isinstance(value, dict | list | tuple):
+        return sum(map(_numbers_within, value.values() if isinstance(value, dict) else value))
+    return int(isinstance(value, float))
+
+
+def _sampled(sample: Any, usual_width: int) -> roles.Table:
+    columns, lists, weak, tokens, unread, wrapped = [], {}, set(), set(), {}, set()
     for index, column in enumerate(sample.columns):
-        if kind := _list_type(column.type):
-            lengths = _plain(column).value_lengths().to_pylist()[:9]  # the commonest, so that the odd row is blamed
+        kind, numbers = column.type, _plain(column) if _list_type(column.type) else _unwrapped(column)
+        readable = _is_number(kind) or _is_text(kind) or pa.types.is_boolean(kind) or pa.types.is_decimal(kind)
+        if numbers is not None and (
+            _list_type(kind) or pc.any(pc.not_equal(flat := numbers.flatten(), pc.floor(flat))).as_py()
+        ):
+            lengths = numbers.value_lengths().to_pylist()[:9]  # the commonest, so that the odd row is blamed
             usual = max(filter(None, lengths), key=lengths.count, default=0 if lengths else usual_width)
-            lists[index] = roles.Listing(getattr(kind, "list_size", usual), pa.types.is_integer(kind.value_type))
-        readable = _is_number(column.type) or _is_text(column.type)
+            lists[index] = roles.Listing(
+                getattr(numbers.type, "list_size", usual), pa.types.is_integer(numbers.type.value_type)
+            )
+            wrapped |= set() if _list_type(kind) else {index}
+        elif not readable and (values := [v for v in column[:9].to_pylist() if v is not None]):
+            raw = isinstance(values[0], bytes) and len(set(map(len, values))) == 1 and len(values[0]) > 32
+            unread[index] = len(values[0]) // 4 if raw else max(map(_numbers_within, values)) * pa.types.is_nested(kind)
         columns.append(["" if v is None else str(v) for v in column.to_pylist()] if readable else [""] * len(sample))
-        tokens += [index] * (not _is_number(column.type))
+        (weak if readable else tokens).update([] if _is_number(kind) else [index])
     table = roles.Table(sample.schema.names, columns, lists)
-    table.numeric[tokens] = False
+    indices = _pandas(sample.schema).get("index_columns", [])
+    table.tokens = tokens | {i for i, name in enumerate(sample.schema.names) if name in indices}
+    table.weak, table.unread, table.typed = weak, table.unread | unread, table.typed - wrapped
     table.whole[[pa.types.is_floating(kind) for kind in sample.schema.types]] = False
-    return table, tokens
+    return table
+
+
+def _pandas(schema: Any) -> dict[str, Any]:
+    """What pandas recorded about a table."""
+    with contextlib.suppress(ValueError):
+        return account if isinstance(account := schema.pandas_metadata, dict) else {}
+    return {}
 
 
 class TableSource(Source):
@@ -67,11 +123,13 @@ class TableSource(Source):
         count = min(rows, SAMPLED_ROWS, max(9, SAMPLED_CELLS // max(1, len(schema))))
         sample = next(self._tables(0, count, count), pa.Table.from_batches([], schema))
         with naming(file.path):
-            table, tokens = _sampled(sample, usual_width)
+            table, own = _sampled(sample, usual_width), (schema.metadata or {}).get(VECTORS_KEY, b"").decode()
+            if options.key is None and options.features is None and own in map(table.label, table.typed):
+                options = replace(options, key=own)
             if not rows and not any(found.length for found in table.lists.values()):
                 width = 0
             else:
-                features, self._listed, width = roles.assign(file.path, table, options, tokens)
+                features, self._listed, width = roles.assign(file.path, table, options)
         if not width:
             raise (
                 ValueError(f"{row_name(file.path, 0)} is null or empty") if rows else NoRows(f"{file.path} has no rows")
@@ -80,6 +138,7 @@ class TableSource(Source):
         kinds = {getattr(_list_type(types[i]), "value_type", types[i]) for i in features}
         floats = [kind.bit_width for kind in kinds if pa.types.is_floating(kind)]
         super().__init__(file, rows, width, getattr(torch, f"float{max(floats, default=32)}"))
+        self.notes, self._range = table.notes, None
         self._features, self._kept = features, sorted(set(range(len(schema))) - set(features))
         self.columns = Columns(
             kept=[names[index] for index in self._kept],
@@ -90,6 +149,42 @@ class TableSource(Source):
             features=[names[index] for index in features],
             vector_metadata=schema.field(features[0]).metadata if self._listed else None,
         )
+
+    def stored_range(self) -> dict[str, Any] | None:
+        """An index that pandas stored as a range, and not as a column."""
+        found = [index for index in _pandas(self.columns.schema).get("index_columns", []) if isinstance(index, dict)]
+        fits = found and len(range(found[0]["start"], found[0]["stop"], found[0]["step"])) == self.rows
+        return found[0] if fits else None
+
+    def has_range_ids(self) -> bool:
+        index = self.stored_range()
+        return index is not None and (index["name"], index["start"], index["step"]) != (None, 0, 1)
+
+    def write_range_out(self) -> None:
+        if (index := self.stored_range()) is not None:
+            name, schema, self._range = str(index["name"]), self.columns.schema, index
+            name = (
+                "__index_level_0__" if index["name"] is None or name in (*schema.names, self.columns.vector) else name
+            )
+            described = {
+                "name": index["name"],
+                "field_name": name,
+                "pandas_type": "int64",
+                "numpy_type": "int64",
+                "metadata": None,
+            }
+            account = _pandas(schema) | {
+                "index_columns": [name],
+                "columns": [*_pandas(schema).get("columns", []), described],
+            }
+            schema = schema.append(pa.field(name, pa.int64())).with_metadata(
+                schema.metadata | {b"pandas": json.dumps(account)}
+            )
+            self.columns = replace(self.columns, kept=[*self.columns.kept, name], schema=schema)
+
+    def join(self, writer: type[Writer]) -> None:
+        if writer.name != "parquet" and self.has_range_ids():
+            self.write_range_out()
 
     def pieces(self, start: int, size: int) -> tuple[int, Iterator[Any]]:
         """The number of a row at or before ``start``, and Arrow tables from there on, of about ``size`` rows."""
@@ -102,16 +197,37 @@ class TableSource(Source):
 
     def batches(self, start: int, stop: int, size: int) -> Iterator[Batch]:
         for table in self._tables(start, stop, size):
-            yield Batch(start, arrays.as_tensor(self._values(start, table)), table.select(self._kept).columns)
+            kept = table.select(self._kept).columns
+            if self._range:
+                kept.append(pa.array(self._range["start"] + self._range["step"] * np.arange(start, start + len(table))))
+            yield Batch(start, arrays.as_tensor(self._values(start, table)), kept)
             start += len(table)
         if start < stop:
             raise ValueError(f"{row_name(self.path, start)} is missing, though the file claims {self.rows} rows")
 
     def _values(self, start: int, table: Any) -> np.ndarray:
         columns = [_plain(table.column(index)) for index in self._features]
-        if _is_text(columns[0].type):
-            return cells.parse(columns[0], self.width, True, ".", False, lambda row: row_name(self.path, start + row))
-        if self._listed:
+
+        def locate(row: int) -> str:
+            return row_name(self.path, start + row)
+
+        if self._listed and _is_text(columns[0].type):
+            return cells.parse(columns[0].cast(pa.large_string()), self.width, True, ".", False, locate)
+        if not self._listed:
+            columns = [
+                column
+                if _is_number(column.type)
+                else pa.array(cells.parse(column.cast(pa.string()), 1, False, ".", False, locate)[:, 0])
+                for column in columns
+            ]
+        else:
+            if not _list_type(columns[0].type):
+                with naming(self.path):
+                    whole, columns = columns[0], [_unwrapped(columns[0])]
+                for row in (
+                    i for i in range(len(whole) * (columns[0] is None)) if _unwrapped(whole[i : i + 1]) is None
+                ):
+                    raise ValueError(f"{locate(row)} holds no single list of numbers")
             lengths = columns[0].value_lengths().fill_null(-1).to_numpy()
             for index in np.flatnonzero(lengths != self.width)[:1]:
                 problem = "null" if lengths[index] < 0 else f"ragged: it is {lengths[index]} wide, not {self.width}"

@@ -5,6 +5,7 @@ A block in which every line is an ordinary record is taken as it is. Any other g
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ import numpy as np
 from gpuproj.io.formats.text.dialect import Dialect
 from gpuproj.io.formats.text.lines import Lines
 from gpuproj.io.formats.text.records import SPACE, Record, count_numbers, split_records
+from gpuproj.io.source import ReadOptions
 
+_RULE = re.compile(r"[-=+ ]{5,}")
 JOINT = "\0"  # which no cell holds
 
 
@@ -39,34 +42,89 @@ def _ordinary(number: int, text: str, dialect: Dialect) -> Chunk | None:
     texts, empty = list(filter(None, lines)), re.compile(rf"[\s{re.escape(delimiter)}]*").fullmatch
     if any(line.count(delimiter) != dialect.width - 1 or empty(line) for line in texts):
         return None
+    header = delimiter.join(dialect.header or ())
+    if header and (header in texts or f"# {header}" in texts):
+        return None
     return Chunk([place for place, line in enumerate(lines, number) if line], texts, delimiter)
 
 
-def read_chunks(lines: Lines, dialect: Dialect, skip_empty: bool) -> Iterator[Chunk]:
+@dataclass
+class Account:
+    """The lines of a pass that were no rows."""
+
+    skipped: list[int] = field(default_factory=list)
+    """Comments, rules and repeated headers."""
+    footer: int = 0
+    """How many of the footer's records were not yielded, as they or one before them had another shape."""
+
+
+def _is_remark(record: Record, dialect: Dialect) -> bool:
+    """A comment such as np.savetxt's footer, a table's rule, or the header again after appending."""
+    size, first = len(record.cells), record.cells[0]
+    if (
+        record.cells[1:] == (dialect.header or [])[1:]
+        and dialect.header
+        and first.lstrip("# ") == dialect.header[0].lstrip("# ")
+    ):
+        if dialect.header_like_rows:
+            raise ValueError(
+                f"line {record.line} may be a row, or the header again; if it is a row, pass --no-header --skip-rows 1"
+            )
+        return True
+    return size != dialect.width and (
+        (first[:1] == "#" and 2 * count_numbers(record.cells) < size) or bool(_RULE.fullmatch(first))
+    )
+
+
+def read_chunks(lines: Lines, dialect: Dialect, options: ReadOptions, account: Account) -> Iterator[Chunk]:
     """A line of nothing but delimiters is padding at the end of a sheet, but elsewhere it may be a missing row."""
-    row, gap, records = 0, None, split_records(lines, dialect.delimiter, dialect.width)
-    while True:
+    row, gap, records = (
+        0,
+        None,
+        split_records(lines, dialect.delimiter, dialect.width, dialect.promised_rows is not None),
+    )
+    ahead: list[Record] = []  # taken early, to see whether the footer has begun
+    while not account.footer:
         chunk = None
-        if not lines.pending and (block := next(lines.blocks, None)):
+        if not (lines.pending or ahead) and (block := next(lines.blocks, None)):
             chunk = None if gap or block[0] < dialect.first_line else _ordinary(*block, dialect)
             if chunk is None:
                 lines.load(*block)
-        elif not lines.pending:
+        elif not (lines.pending or ahead):
             return
         if chunk is None:
             found, loaded = list[Record](), lines.loaded
             while lines.pending and lines.pending[0][0] < dialect.first_line:
                 lines.pending.popleft()
-            while lines.pending and lines.loaded == loaded and (record := next(records, None)):
+            while (
+                record := ahead.pop(0)
+                if ahead
+                else next(records, None)
+                if lines.pending and lines.loaded == loaded
+                else None
+            ):
                 size, where = len(record.cells), f"row {row + len(found)} (counting from 0), line"
                 if record.empty:
-                    gap = None if skip_empty else gap or record.line
-                elif size != dialect.width and record.cells[0][:1] == "#" and 2 * count_numbers(record.cells) < size:
-                    pass  # a comment, such as np.savetxt's footer
+                    gap = None if options.skip_empty else gap or record.line
+                    continue
+                if options.skip_footer and (gap or size != dialect.width):
+                    while (left := 1 + sum(not r.empty for r in ahead)) <= options.skip_footer and (
+                        more := next(records, None)
+                    ):
+                        ahead.append(more)
+                    if left <= options.skip_footer:
+                        account.footer = left
+                        break
+                if _is_remark(record, dialect):
+                    account.skipped.append(record.line)
                 elif gap:
                     raise ValueError(f"{where} {gap}, is null; to skip empty rows pass --skip-empty")
                 elif size != dialect.width:
-                    hint = "" if row or found else "; to skip a title pass --skip-rows"
+                    hint = (
+                        "; to skip a footer pass --skip-footer"
+                        if row or found
+                        else "; to skip a title pass --skip-rows"
+                    )
                     raise ValueError(
                         f"{where} {record.line}, is ragged or cut short: it has {size} cells, not {dialect.width}{hint}"
                     )

@@ -6,7 +6,9 @@ import re
 import statistics
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice
+
+import numpy as np
 
 from gpuproj.io import cells as cell
 from gpuproj.io.formats.text.lines import Lines
@@ -34,6 +36,8 @@ class Dialect:
     """Where the data starts."""
     promised_rows: int | None = None
     """From a word2vec header."""
+    header_like_rows: bool = False
+    """Whether the header and the rows are all whole numbers."""
 
 
 def detect(head: Callable[[], Lines], options: ReadOptions) -> Dialect:
@@ -70,7 +74,10 @@ def detect(head: Callable[[], Lines], options: ReadOptions) -> Dialect:
         raise ValueError("it has a header but no rows")
     if header and re.match(r"# *\w", header[0]):  # np.savetxt's mark
         header = [header[0].lstrip("# "), *header[1:]]
-    return Dialect(delimiter, width, header, data[0].line)
+    alike = header is not None and all(
+        text.strip().isdecimal() for row in (header, *_usual(data[:FEWEST], width)) for text in row
+    )
+    return Dialect(delimiter, width, header, data[0].line, header_like_rows=alike)
 
 
 def _first_records(records: Iterator[Record]) -> Iterator[Record]:
@@ -119,16 +126,21 @@ def _split_top(
         return len(record.cells) == width and named >= 0.5 and (named > 0.5 or cell.is_null(record.cells[0]))
 
     start = next((index for index, record in enumerate(records) if is_data(record) and not is_header(record)), 0)
+    # np.savetxt marks a header so. Where the first column is text, such a line is a row like any other.
     if (
         has_header is not False
         and records[start].cells[0].startswith("# ")
+        and columns[:1] == [0]
         and delimiter != SPACE
         and records[start + 1 :]
-        and not any(row[0].startswith("#") for row in rows[1:])
     ):
         return records[start].cells, records[start + 1 :]
     headers = [index for index in range(start) if is_header(records[index])]
     if headers and has_header is not False:
+        if has_header is None:
+            _check_like_the_rest(
+                records[headers[-1] + 1 :], columns, width, "--skip-rows and --header, or --header alone"
+            )
         return records[headers[-1]].cells, records[headers[-1] + 1 :]
     for index, record in enumerate(records[:start]):  # a broken first row must be reported, not taken for a title
         texts = [text for text in record.cells if delimiter != SPACE or not text.isdigit()]
@@ -144,29 +156,65 @@ def _split_top(
             break
     if has_header or (has_header is None and _numbers_the_columns(records[start:], columns, width, delimiter)):
         return [*records[start].cells, *[""] * width][:width], records[start + 1 :]
+    if has_header is None:
+        _check_like_the_rest(records[start:], columns, width, "--header or --no-header")
     return None, records[start:]
+
+
+def _numbers(records: list[Record], columns: list[int], width: int) -> np.ndarray:
+    """``(rows, columns)``, finite where a cell is a number."""
+    rows = _usual(records[:SNIFFED], width)
+    return np.array([[cell.value_of(row[i]) for i in columns] for row in rows]).reshape(len(rows), len(columns))
 
 
 def _numbers_the_columns(records: list[Record], columns: list[int], width: int, delimiter: str) -> bool:
     """Whether the first record is a header such as pandas writes for unnamed columns: 0, 1, 2, ..."""
-    first, rest = records[0], _usual(records[1:], width)
-    if len(first.cells) != width or not rest:
+    if len(records[0].cells) != width or len(values := _numbers(records, columns, width)) < 2:
         return False
-    texts = [first.cells[i].strip() for i in columns if cell.is_number(first.cells[i])]
-    if len(texts) < 2 or not all(text.isdecimal() for text in texts):
-        return False
-    steps = [b - a for a, b in pairwise(map(int, texts))]
-    counts_up = set(steps) == {1} and int(texts[0]) <= 1
-    decimals = any(not row[i].strip().lstrip("-").isdecimal() for row in rest for i in columns)
-    if delimiter == SPACE and not (counts_up and decimals):
-        return False
-    if delimiter != SPACE and counts_up and (len(texts) < len(columns) or (decimals and len(texts) > 2)):
-        return True
-    if min(steps) > 0 and (decimals or (counts_up and len(texts) > 2)):
-        raise ValueError(
-            f"line {first.line} ({', '.join(texts[:4])}, ...) may be a header or data; pass --header or --no-header"
+    first = values[0][np.isfinite(values[0])]
+    written_whole = all(records[0].cells[i].strip().isdecimal() for i in columns if cell.is_number(records[0].cells[i]))
+    counts_up = len(first) > 1 and written_whole and first[0] <= 1 and (np.diff(first) == 1).all()
+    decimals = any(not row[i].strip().lstrip("-").isdecimal() for row in _usual(records[1:], width) for i in columns)
+    return delimiter != SPACE and counts_up and (len(first) < len(columns) or (decimals and len(first) > 2))
+
+
+def _check_like_the_rest(records: list[Record], columns: list[int], width: int, flags: str) -> None:
+    """A header may be made of numbers: wavelengths, the numbers of genes, or a second row under the names."""
+    if len(_usual(records[:1], width)) < 1 or len(values := _numbers(records, columns, width)) < 2:
+        return
+    known = np.isfinite(values).all(0)
+    texts, (first, *rest) = (
+        [records[0].cells[i].strip() for i, k in zip(columns, known, strict=True) if k],
+        values[:, known],
+    )
+    others = np.array([row for row in rest if (row != first).any()] or rest)
+
+    def in_order(row: np.ndarray) -> bool:
+        return bool((np.diff(row) > 0).all() or (np.diff(row) < 0).all())
+
+    if len(first) < 2:
+        return
+    decimals = (
+        np.mean(
+            [not row[i].strip().lstrip("-").isdecimal() for row in _usual(records[1:SNIFFED], width) for i in columns]
         )
-    return False
+        > 0.4
+    )
+    whole = all(map(str.isdecimal, texts)) and (in_order(first) or len(set(first)) >= max(3, len(first) / 2))
+    even = len(first) > 2 and np.allclose(np.diff(first), first[1] - first[0], rtol=1e-6, atol=0)
+    ordered = (
+        in_order(first)
+        and (len(first) > 9 or (even and (len(first) > 3 or first[0] in (0, 1))))
+        and not any(map(in_order, others[:3]))
+    )
+    apart = (
+        len(first) > 4
+        and len(others) > 3
+        and (np.abs(first) > np.abs(others).max(0)).all()
+        and np.median(np.abs(first)) > 10 * np.abs(others).max()
+    )
+    if (whole and decimals) or ordered or apart:
+        raise ValueError(f"line {records[0].line} ({', '.join(texts[:4])}, ...) may be a header or data; pass {flags}")
 
 
 def decimal_mark(numbers: Iterable[str], dialect: Dialect, given: str | None) -> str:

@@ -1,6 +1,8 @@
 """Reads a text table in two passes: one to count and sample the rows, and one to parse."""
 
 import collections
+import contextlib
+import csv
 import functools
 import re
 from collections.abc import Iterator
@@ -16,7 +18,7 @@ from gpuproj.checks import arguments
 from gpuproj.io import arrays, cells, roles
 from gpuproj.io.formats import word2vec
 from gpuproj.io.formats.text import dialect as dialects
-from gpuproj.io.formats.text.chunks import Chunk, read_chunks
+from gpuproj.io.formats.text.chunks import Account, Chunk, read_chunks
 from gpuproj.io.formats.text.lines import Lines, read_blocks
 from gpuproj.io.formats.text.records import SPACE
 from gpuproj.io.pinned import Pinned
@@ -34,17 +36,21 @@ class TextSource(Source):
                 if word2vec.is_binary(stream.read(1 << 13)):
                     raise ValueError("it is binary word2vec; pass --format bin")
             self._dialect = dialect = dialects.detect(self._lines, options)
-            rows, sample, last = self._survey()
+            account = Account()
+            rows, sample, last = self._survey(account)
             table = roles.Table(dialect.header, list(zip(*sample, strict=True)), {})
             tokens = dialect.promised_rows is not None or (
                 dialect.delimiter == SPACE and table.numbers[0] < len(sample)
             )
-            self._roles = features, listed, width = roles.assign(file.path, table, options, [0] if tokens else [])
+            table.tokens = {0} if tokens else self._quoted_columns(sample[0])
+            self._roles = features, listed, width = roles.assign(file.path, table, options)
             texts = (text for row in sample for text in map(row.__getitem__, features))
             numbers = (part for text in texts for part in cells.vector_parts(text)) if listed else texts
             self._decimal = dialects.decimal_mark(numbers, dialect, options.decimal)
         super().__init__(file, rows, width, torch.float32)
-        if dialect.promised_rows is not None and (promised := dialect.promised_rows) != rows + options.skip_footer:
+        if dialect.promised_rows is not None and (promised := dialect.promised_rows) not in range(
+            rows, rows + options.skip_footer + 1
+        ):
             problem = "is missing: the file is truncated" if rows < promised else "is too many"
             raise ValueError(
                 f"{row_name(self.path, min(rows, promised))} {problem}; its header claims {promised} rows, not {rows}"
@@ -69,6 +75,10 @@ class TextSource(Source):
         lines = (number for number, line in self._lines() if line.strip())
         if [next(lines), next(lines, 0)][dialect.header is not None or self.columns.word2vec] < dialect.first_line:
             self.notes.append(f"the data of {self.path} was taken to start at line {dialect.first_line}")
+        if account.skipped:
+            where = ", ".join(map(str, account.skipped[:9])) + ", ..." * (len(account.skipped) > 9)
+            self.notes.append(f"comments or repeated headers in {self.path} were skipped, at line {where}")
+        self.notes += table.notes
         values = table.values[features]
         adds_up = (
             2 < rows == len(sample)
@@ -88,15 +98,27 @@ class TextSource(Source):
                 break
         return lines
 
-    def _chunks(self) -> Iterator[Chunk]:
-        with naming(self.path):
-            yield from read_chunks(self._lines(), self._dialect, self._options.skip_empty)
+    def _quoted_columns(self, row: list[str]) -> set[int]:
+        """Those of the first row in quotes, if the rest are a run of bare numbers: such a writer marks text."""
+        lines = (line for number, line in self._lines() if number >= self._dialect.first_line)
+        with contextlib.suppress(ValueError, csv.Error):
+            typed: list[Any] = next(csv.reader(lines, delimiter=self._dialect.delimiter, quoting=csv.QUOTE_NONNUMERIC))
+            bare = [index for index, value in enumerate(typed) if isinstance(value, float)]
+            others = set(range(len(row))) - set(bare)
+            marked = len(typed) == len(row) and not any("," in row[i] and cells.is_number(row[i]) for i in others)
+            if bare and bare[-1] - bare[0] < len(bare) and marked and self._dialect.delimiter != SPACE:
+                return {i for i in others if row[i] or "dim_0" in (self._dialect.header or ())}
+        return set()
 
-    def _survey(self) -> tuple[int, list[list[str]], list[str]]:
+    def _chunks(self, account: Account) -> Iterator[Chunk]:
+        with naming(self.path):
+            yield from read_chunks(self._lines(), self._dialect, self._options, account)
+
+    def _survey(self, account: Account) -> tuple[int, list[list[str]], list[str]]:
         """The number of rows, the last, and some from all over: a sorted column of labels looks constant at the top."""
         rows, step, most = 0, 1, 0
         sample: dict[int, tuple[str, str]] = {}
-        for _, texts, delimiter in self._chunks():
+        for _, texts, delimiter in self._chunks(account):
             size = sum(map(len, texts)) + 4 * self._dialect.width * len(texts)
             most = most or 2 * max(dialects.FEWEST, min(dialects.HEAD, dialects.HEAD_CHARACTERS * len(texts) // size))
             while rows + len(texts) > most * step:
@@ -104,7 +126,7 @@ class TextSource(Source):
             sample = {row: record for row, record in sample.items() if row % step == 0}
             sample |= {rows + index: (texts[index], delimiter) for index in range(-rows % step, len(texts), step)}
             rows += len(texts)
-        if (rows := rows - arguments.integer("skip_footer", self._options.skip_footer, 0)) <= 0:
+        if (rows := rows + account.footer - arguments.integer("skip_footer", self._options.skip_footer, 0)) <= 0:
             raise ValueError("it has no rows")
         return rows, [str.split(*record) for row, record in sample.items() if row < rows], texts[-1].split(delimiter)
 
@@ -121,7 +143,7 @@ class TextSource(Source):
         threads, row = min(MOST_THREADS, torch.get_num_threads()), 0
         with ThreadPoolExecutor(threads) as pool:
             waiting = collections.deque[Future[Any]]()
-            for lines, texts, delimiter in self._chunks():
+            for lines, texts, delimiter in self._chunks(Account()):
                 if own := texts[(wanted := slice(max(0, start - row), stop - row))]:
                     waiting.append(pool.submit(self._parsed, max(start, row), Chunk(lines[wanted], own, delimiter)))
                 if (row := row + len(texts)) >= stop:

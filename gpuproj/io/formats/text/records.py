@@ -8,10 +8,13 @@ from typing import NamedTuple
 from gpuproj.io.cells import is_number, vector_length
 from gpuproj.io.formats.text.lines import MAX_LINE_CHARACTERS, Lines
 
-SPACE = " "  # as in GloVe: runs of spaces or tabs, and no quoting, since a quote is a token
+SPACE = " "  # as in GloVe: runs of spaces or tabs, where a quote may be a token
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
 _BLANKS = re.compile("[ \t]+")  # str.split would also split tokens at Unicode spaces
+_QUOTED_TOKEN = re.compile(
+    r'"((?:[^" \t]|"")*+[ \t](?:[^"]|"")*+)"[ \t]+(?=[-+.\d])'
+)  # as pandas writes one with a space
 
 
 class UnclosedQuote(ValueError):
@@ -38,14 +41,19 @@ def count_numbers(cells: list[str]) -> int:
     return step * sum(is_number(text) or vector_length(text, bare=len(cells) > 1) for text in cells[::step])
 
 
-def split_records(lines: Lines, delimiter: str, width: int | None = None) -> Iterator[Record]:
-    """Blank lines are skipped. Knowing the usual ``width`` settles stray quotes, and tokens that hold spaces."""
+def split_records(lines: Lines, delimiter: str, width: int | None = None, promised: bool = False) -> Iterator[Record]:
+    """Blank lines are skipped. Knowing the usual ``width`` settles stray quotes, and tokens that hold spaces.
+
+    If the file has ``promised`` that width, a token may also be blank, or end in a whole number.
+    """
     for number, line in lines:
         text = line.rstrip("\r\n")
         if not text.strip(" \x1a" if delimiter == "\t" else " \t\x1a"):
             continue
         if delimiter == SPACE:
-            cells = _split_blanks(text.strip(" \t"), width)
+            cells = _split_blanks(text.strip(" \t"), width, promised)
+            if promised and len(cells) + 1 == width and text[0] == SPACE:
+                cells.insert(0, text[1 : len(text) - len(text.lstrip(" \t"))])
         elif '"' in text:
             cells = _split_quoted(number, line, lines, delimiter, width)
         else:
@@ -53,10 +61,12 @@ def split_records(lines: Lines, delimiter: str, width: int | None = None) -> Ite
         yield Record(number, _rejoin_brackets(cells, delimiter) if "[" in text and len(cells) != width else cells)
 
 
-def _split_blanks(text: str, width: int | None) -> list[str]:
+def _split_blanks(text: str, width: int | None, promised: bool) -> list[str]:
+    if text[0] == '"' and (quoted := _QUOTED_TOKEN.match(text)):
+        return [quoted[1].replace('""', '"'), *_BLANKS.split(text[quoted.end() :])]
     cells = _BLANKS.split(text) if "\t" in text or "  " in text else text.split(" ")
     extra = len(cells) - (width or len(cells))
-    if extra > 0 and not is_number(cells[extra]):
+    if extra > 0 and (not is_number(cells[extra]) or (promised and cells[extra].isdecimal())):
         return [text[: [blank.start() for blank in _BLANKS.finditer(text)][extra]], *cells[extra + 1 :]]
     return cells
 

@@ -15,12 +15,21 @@ _FORMULA_STARTS = tuple("=+-@\t\r")
 _DIGITS = {2: 5, 4: 9, 8: 17}  # that a float of so many bytes needs
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-def _as_text(column: Any) -> list[str]:
+def as_text(column: Any) -> list[str]:
     return ["" if value is None else str(value) for value in column.to_pylist()]
+
+
+def inert(text: str, output: Output) -> str:
+    """A spreadsheet runs a cell that starts like a formula, quoted or not, unless an apostrophe comes first."""
+    if not text.startswith(_FORMULA_STARTS) or is_number(text):
+        return text
+    if not output.spreadsheet:
+        output.notes.add(f"{output.path} has cells that a spreadsheet would run as formulas; see --spreadsheet")
+    return "'" * output.spreadsheet + text
 
 
 class TextWriter(Writer):
@@ -35,29 +44,21 @@ class TextWriter(Writer):
             )
         self._bracketed = columns.bracketed and not self._plain
         numbers = [f"%.{_DIGITS[output.dtype.itemsize]}g"] * output.width
-        self._template = _quoted(f"[{', '.join(numbers)}]") if self._bracketed else self._delimiter.join(numbers)
+        self._template = quoted(f"[{', '.join(numbers)}]") if self._bracketed else self._delimiter.join(numbers)
         super().__init__(file, output, first)
 
     def _line(self, kept: list[str], vector: str) -> str:
         if self._plain:
             *words, last = re.split("[ \t]", kept[0] if kept else "-")
-            # A token's spaces are understood only if a word ends it, and by no reader of .vec but ours.
-            spaces = words and (not words[0] or is_number(last) or self.output.path.suffix.lower() == ".vec")
-            if kept and (spaces or not last or "\n" in kept[0] or "\r" in kept[0]):
+            # A token's spaces are understood if a word ends it, and after a word2vec header by our own reader alone.
+            as_it_came, vec = self.output.columns.word2vec, self.output.path.suffix.lower() == ".vec"
+            if kept and ((not as_it_came and (not kept[0] or (words and vec))) or "\n" in kept[0] or "\r" in kept[0]):
                 raise ValueError(f"{self.output.path} cannot hold the token {kept[0][:40]!r}; write .csv")
+            if words and not as_it_came and (not words[0] or not last or is_number(last)):
+                kept = [quoted(kept[0])]
             return SPACE.join([*kept, vector]) + "\n"
-        position, texts = self.output.columns.position, [_quoted(self._inert(text)) for text in kept]
+        position, texts = self.output.columns.position, [quoted(inert(text, self.output)) for text in kept]
         return self._delimiter.join([*texts[:position], vector, *texts[position:]]) + "\n"
-
-    def _inert(self, text: str) -> str:
-        """A spreadsheet runs a cell that starts like a formula, quoted or not, unless an apostrophe comes first."""
-        if not text.startswith(_FORMULA_STARTS) or is_number(text):
-            return text
-        if not self.output.spreadsheet:
-            self.output.notes.add(
-                f"{self.output.path} has cells that a spreadsheet would run as formulas; see --spreadsheet"
-            )
-        return "'" * self.output.spreadsheet + text
 
     def write_header(self) -> None:
         output, columns = self.output, self.output.columns
@@ -66,10 +67,12 @@ class TextWriter(Writer):
             self.file.write(f"{output.rows} {output.width}\n".encode())
         elif columns.named and not self._plain:
             names = (
-                [self._inert(columns.vector)] if self._bracketed else [f"dim_{index}" for index in range(output.width)]
+                [inert(columns.vector, self.output)]
+                if self._bracketed
+                else [f"dim_{index}" for index in range(output.width)]
             )
-            self.file.write(self._line(columns.kept, self._delimiter.join(map(_quoted, names))).encode())
+            self.file.write(self._line(columns.kept, self._delimiter.join(map(quoted, names))).encode())
 
     def write(self, values: Tensor, batch: Batch) -> None:
-        for row, *kept in zip(values.numpy(), *map(_as_text, batch.kept), strict=True):
+        for row, *kept in zip(values.numpy(), *map(as_text, batch.kept), strict=True):
             self.file.write(self._line(kept, self._template % tuple(row.tolist())).encode())
