@@ -1,7 +1,11 @@
-"""``python -m bench.floors`` counts the work of the compiled GPU kernels, and writes their floors into docs/gpu.md."""
+"""``python -m bench.floors`` counts the work of the compiled GPU kernels, and writes their floors into docs/gpu.md.
 
-import contextlib
+``python -m bench.floors kernels choice codes search`` prints those further tables instead.
+*Resident* is programs × warps on an SM, and *tables* is the bytes of tables read over the bytes moved.
+"""
+
 import functools
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -14,11 +18,13 @@ from bench.pages import DOCS, fill
 from gpuproj.ops.factors import paley
 from gpuproj.reports.tables import table
 from gpuproj_kernels import gpu
+from gpuproj_kernels.codebooks import Scan, codebook
+from gpuproj_kernels.gpu import codes
 from gpuproj_kernels.gpu.runtime.devices import ARCHITECTURES, Device
 from gpuproj_kernels.structures import Factored, Hadamard, Matrix, Sketch
 from gpusim import card, floors
 
-A100, DTYPES = ARCHITECTURES["sm_80"], (torch.float32, torch.float16)
+A100, DTYPES = ARCHITECTURES["sm_80"], (torch.float32, torch.float16, torch.bfloat16)
 # gpusim has no wgmma, so the H100's rates are applied to sm_80's code.
 CARDS = {"A100": A100, "H100": replace(ARCHITECTURES["sm_90"], name="sm_80"), "L4": ARCHITECTURES["sm_89"]}
 SHAPES = [(768, 128), (1536, 256), (2560, 320), (4096, 512), (5120, 640), (65536, 2048)]
@@ -48,14 +54,15 @@ def count(
 
 
 def both(matrix: Matrix) -> str:
-    return " / ".join(f"{count(matrix, dtype)[0]:.2f}" for dtype in DTYPES)
+    single, *halves = (count(matrix, dtype)[0] for dtype in DTYPES)
+    return f"{single:.2f} / {max(halves):.2f}"
 
 
 def floor_rows() -> Iterator[list[str]]:
     def dense(d: int, m: int, dtype: torch.dtype) -> float:
         return floors.dense(1 << 20, d, m, dtype, A100) / floors.moving(1 << 20, d, m, dtype, A100)
 
-    yield ["dense", *(" / ".join(f"{dense(d, m, dtype):.2f}" for dtype in DTYPES) for d, m in SHAPES)]
+    yield ["dense", *(" / ".join(f"{dense(d, m, dtype):.2f}" for dtype in DTYPES[:2]) for d, m in SHAPES)]
     for name in METHODS:
         yield [name, *("" if name == "`bernoulli`" and d > 5120 else both(matrix_of(name, d, m)) for d, m in SHAPES)]
     for name in ("`rotation`", "`phd`", "`ksparse` k=16", "`sparse_jl`"):
@@ -66,7 +73,7 @@ def kernel_rows() -> Iterator[list[object]]:
     def row(name: str, dtype: torch.dtype, ratio: float, launches: list[floors.Launch], few: object) -> list[object]:
         main = max(launches, key=lambda launch: launch.programs * launch.warps)
         return [
-            f"{name}, {'fp32' if dtype == torch.float32 else 'half'}",
+            f"{name}, {str(dtype).removeprefix('torch.')}",
             f"`{main.name}`",
             f"{ratio:.2f}",
             floors.floor(launches, A100)[1],
@@ -95,20 +102,41 @@ def kernel_rows() -> Iterator[list[object]]:
 
 
 def code_rows() -> Iterator[list[str]]:
-    """Over the floor of the float projection, at 768 → 768."""
-
-    def encode(coder: gpuproj.Quantizer, x: torch.Tensor) -> None:
-        with contextlib.suppress(ValueError):  # after the launches, sign's check for NaN reads what was never written
-            coder(x)
-
-    layer = gpuproj.make("rotation", 768, 768, seed=0)
-    for code, bits in (("sign", 1), ("scalar", 2), ("scalar", 4), ("trellis", 2)):
-        coder, cells = gpuproj.Quantizer(layer, bits, code), []
+    """Over the move of a float projection, at 768 → 768. What the trellis reads depends on the values, so it is run."""
+    layer, rows = gpuproj.make("rotation", 768, 768, seed=0), A100.sms * 128
+    for code, bits in (("sign", 1), ("scalar", 2), ("scalar", 4), ("trellis", 2), ("trellis", 4)):
+        coder, cells = gpuproj.Quantizer(layer, bits, code, torch.randn(768)), []
         for dtype in DTYPES:
-            x = torch.zeros(A100.sms * 128, 768, dtype=dtype)
-            launches = card.counted(functools.partial(encode, coder, x))
-            cells.append(floors.floor(launches, A100)[0] / floors.floor(count(layer.structure, dtype)[1], A100)[0])
-        yield [f"`{code}`, {bits}-bit", " / ".join(f"{cell:.2f}" for cell in cells)]
+            if code == "trellis":
+                with card.plugged_in() as few:
+                    coder(torch.randn(32, 768).to(dtype))
+                scale = rows // 32
+                launches = [
+                    replace(one, programs=one.programs * scale, moved_bytes=one.moved_bytes * scale) for one in few
+                ]
+            else:
+                launches = card.counted(functools.partial(coder, torch.zeros(rows, 768, dtype=dtype)))
+            cells.append(floors.floor(launches, A100)[0] / floors.moving(rows, 768, 768, dtype, A100))
+        yield [f"`{code}`, {bits}-bit", *(f"{cell:.2f}" for cell in cells)]
+
+
+def search_rows() -> Iterator[list[str]]:
+    """The scan of about 10⁶ × 768, torch's ops included: over reading the codes, or a half matmul's arithmetic."""
+    rows, d = A100.sms * 256 * 36, 768
+    for code, bits in (("sign", 1), *(("trellis", bits) for bits in (1, 2, 3, 4, 8))):
+        book, cells = codebook(code, bits), []
+        records = torch.zeros(rows, book.record_bytes(d), dtype=torch.uint8)
+        with card.installed():
+            scan = codes.scanner(book, d, records.device)
+        for queries in (1, 256):
+            launches = card.counted(functools.partial(scan, records, torch.randn(queries, d), 10, Scan(code != "sign")))
+            least = (
+                records.numel() / A100.bytes_per_second
+                if queries == 1
+                else floors.dense(rows, d, queries, torch.float16, A100)
+            )
+            cells.append(f"{floors.floor(launches, A100)[0] / least:.2f} ({floors.floor(launches, A100)[1]})")
+        yield [f"`{code}`, {bits}-bit", *cells]
 
 
 def choice_rows() -> Iterator[list[str]]:
@@ -125,12 +153,17 @@ def choice_rows() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    page = DOCS / "gpu.md"
-    fill(page, "floors", table(["fp32 / half", *(f"{d} → {m}" for d, m in SHAPES)], floor_rows()))
-    header = ["case", "kernel", "floor", "unit", "resident", "barriers", "tables", "programs for 1 / 256 rows"]
-    fill(page, "kernels", table(header, kernel_rows()))
-    fill(page, "codes", table(["code", "fp32 / half"], code_rows()))
-    fill(page, "choice", table(["`ksparse`, fp32 / half", *CARDS], choice_rows()))
+    columns = ["case", "kernel", "floor", "unit", "resident", "barriers", "tables", "programs for 1 / 256 rows"]
+    further = {
+        "kernels": (columns, kernel_rows),
+        "choice": (["`ksparse`, fp32 / fp16 / bf16", *CARDS], choice_rows),
+        "codes": (["encoding", "fp32", "fp16", "bf16"], code_rows),
+        "search": (["scan", "1 query", "256 queries"], search_rows),
+    }
+    for header, rows in map(further.__getitem__, sys.argv[1:]):
+        print(table(header, rows()), end="\n\n", flush=True)
+    if not sys.argv[1:]:
+        fill(DOCS / "gpu.md", "floors", table(["fp32 / half", *(f"{d} → {m}" for d, m in SHAPES)], floor_rows()))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """A seed gives one matrix for ever, and what was saved still opens. If this fails, mend the code, not the fixtures."""
 
+import importlib.util
 import json
 import pickle
 
@@ -8,6 +9,7 @@ import safetensors.torch
 import torch
 
 import gpuproj
+from gpuproj_kernels import _moved
 from tests.fixtures import record
 from tests.support import FIXTURES, STRUCTURES, VARIANTS, assert_close, build, dense_product
 
@@ -79,3 +81,9 @@ def test_pickles_of_code_layout_1_open():
             assert torch.allclose(coder.search(x[:3], saved["codes"][name], k=4)[0], saved["found"][name][0], atol=1e-3)
     assert torch.equal(saved["graph"](x), build("rotation")(x))
     assert str(saved["plan"])
+
+
+def test_every_earlier_import_path_gives_the_module_that_replaced_it():
+    for old, new in _moved.MOVED.items():
+        if ".gpu." not in old or importlib.util.find_spec("triton"):
+            assert importlib.import_module(old) is importlib.import_module(new)

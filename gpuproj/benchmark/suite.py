@@ -51,8 +51,8 @@ def _contenders(x: Tensor, m: int, methods: Sequence[str], skipped: list[Result]
         except ValueError as error:
             skipped.append({"name": method, "kind": "gpuproj", "skipped": str(error)})
             continue
-        if (name := FEW_NONZEROS.get(method)) and layers[method].params[name] > 16:
-            layers[f"{method} {name}=16"] = make(method, d, m, seed=0, device=x.device, **{name: 16})  # type: ignore[arg-type]
+        if (few := FEW_NONZEROS.get(method)) and layers[method].params[few] > 16:
+            layers[f"{method} {few}=16"] = make(method, d, m, seed=0, device=x.device, **{few: 16})  # type: ignore[arg-type]
         for label, layer in layers.items():
             yield from contenders.of_layer(label, layer, x)
         yield from contenders.peers(layer, x)

@@ -58,7 +58,8 @@ class LayerFlags:
                 given.pop("method", DEFAULT_METHOD),
                 "dim" in given and arguments.integer("--dim", given.pop("dim")),
             )
-            return lambda d: make(method, d, m or d, device=device, **{"seed": 0} | given)
+            given.setdefault("seed", 0)
+            return lambda d: make(method, d, m or d, device=device, **given)
         if given:
             raise ValueError(f"--operator already fixes the matrix; leave out --{next(iter(given))}")
         layer = operator_file.load(self.operator or "", device=device)

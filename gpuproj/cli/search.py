@@ -58,7 +58,8 @@ def search(
     stored, keep = CodeFile(codes, coder, codes_key), reading.keep or []
     if ids or keep:
         with_columns(stored.source)
-    asked, originals = _queries(queries, reading, stored.source), rerank and open_rows(rerank, key=rerank_key)
+    asked = _queries(queries, reading, stored.source)
+    originals = open_rows(rerank, key=rerank_key) if rerank else None
     if ids or keep:
         with_columns(asked)
     if one := asked.shape == (coder.in_features, 1):  # a vector that was saved as a column
@@ -112,7 +113,7 @@ def _queries(path: Path, reading: options.ReadFlags, codes: Source) -> Source:
     except ValueError:
         if not any(name in codes.columns.kept for name in reading.keep or ()):
             raise
-    return open_rows(path, **given | {"keep": [name for name in given["keep"] if name not in codes.columns.kept]})
+    return open_rows(path, **given | {"keep": [name for name in reading.keep or () if name not in codes.columns.kept]})
 
 
 def _write(file: TextIO, columns: list[tuple[str, Any]], extra: list[tuple[str, Any]], output: Output) -> None:

@@ -157,7 +157,8 @@ class Taps:
 
     def _linear(self, call: Call, x: Tensor, grad: Tensor) -> None:
         assert self.sink is not None
-        module, sides = call.module, (self._by_example(grad, call.axis), self._by_example(x, call.axis))
+        module: Any = call.module
+        sides = (self._by_example(grad, call.axis), self._by_example(x, call.axis))
         if module.weight in self.names:  # transformers' Conv1D stores the transpose
             self.sink.add_terms(self.names[module.weight], *sides[:: 1 if isinstance(module, nn.Linear) else -1])
         if module.bias in self.names:
@@ -168,8 +169,9 @@ class Taps:
     def _embedding(self, call: Call, ids: Tensor, grad: Tensor) -> None:
         assert self.sink is not None
         ids, grad = self._by_example(ids[..., None], call.axis), self._by_example(grad, call.axis)
-        grad = grad if call.module.padding_idx is None else grad.masked_fill(ids == call.module.padding_idx, 0)
-        self.sink.add_terms(self.names[call.module.weight], ids[..., 0].long(), grad)
+        module: Any = call.module
+        grad = grad if module.padding_idx is None else grad.masked_fill(ids == module.padding_idx, 0)
+        self.sink.add_terms(self.names[module.weight], ids[..., 0].long(), grad)
 
     def _one_by_one(self, call: Call, wanted: list[Tensor], inputs: tuple[Tensor, ...], grads: tuple[Any, ...]) -> None:
         assert self.sink is not None

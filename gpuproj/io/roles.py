@@ -23,6 +23,7 @@ _ID_NAME = re.compile(
     r"|ids?|idx|index|key|row|rowid|label|class|target|.*[ _.-](?:id|idx|index))"
     r"|.*[a-z]I[dD]"
 )
+_ID_IF_WHOLE = re.compile(r"(?i:class|.*[ _.-](?:idx|index))")  # a column of decimals with such a name is a measure
 _DECIMAL = re.compile(r"(?<![\w.])-?\d+\.\d+(?:e[-+]?\d+)?(?![\w.])")
 _FRAGMENT = re.compile(
     r"^\s*-?\d*\.\d+\s*[\])};|]|[\[({;|,:=\s]\s*-?\d*\.\d+(?:e[-+]?\d+)?\s*$|[;|\t]-?\d+\s*$|^\s*-?\d*\.\d+\s+\S+$"
@@ -215,7 +216,8 @@ def _check_texts(table: Table, kept: set[int], features: list[int], width: int) 
 
 def _number_columns(table: Table, free: list[int]) -> list[int]:
     names = table.names
-    ids = {i for i in free if names and _ID_NAME.fullmatch(names[i]) and (names[i] or table.whole[i])}
+    ids = {i for i in free if names and _ID_NAME.fullmatch(names[i])}
+    ids -= {i for i in ids if names and not table.whole[i] and (not names[i] or _ID_IF_WHOLE.fullmatch(names[i]))}
     sure = [i for i in free if table.numeric[i] and i not in ids]
     if not (sure := [i for i in sure if i not in table.weak] or [i for i in sure if not table.whole[i]]):
         return []

@@ -66,7 +66,8 @@ def _encoder(operator: Operator, backend: Any, _: str, book: Codebook, normalize
             checks.append(
                 (fused or in_two_steps)(block if block.stride(1) == 1 else block.contiguous(), centre, target)
             )
-        return None if checks[0] is None else ~torch.cat(checks).isfinite(), module.WAITS and x.is_cpu
+        norms = [check for check in checks if check is not None]
+        return ~torch.cat(norms).isfinite() if norms else None, module.WAITS and x.is_cpu
 
     return run
 

@@ -37,7 +37,7 @@ class _Inverse(LinearMap):
     def kernel(self, y: Tensor, adjoint: bool, *buffers: Tensor) -> Tensor:
         return _multiply(self.recipe, getattr(self, "choice", Choice()), y, adjoint, *buffers)
 
-    op = standard = kernel
+    op = standard = kernel  # type: ignore[assignment]
 
 
 @forks.safe

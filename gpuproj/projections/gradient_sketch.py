@@ -100,8 +100,8 @@ class GradientSketch(SeededModule):
                 f"the gradient of {name!r} must have shape (batch, *{self.shapes[name]}), got {tuple(grad.shape)}"
             )
         if grad.shape[0] != first.shape[0] or grad.device != first.device:
-            found, wanted = (f"a batch of {len(tensor)} on {tensor.device}" for tensor in (grad, first))
-            raise ValueError(f"the gradient of {name!r} is {found}, but the first gradient is {wanted}")
+            its, wanted = (f"a batch of {len(tensor)} on {tensor.device}" for tensor in (grad, first))
+            raise ValueError(f"the gradient of {name!r} is {its}, but the first gradient is {wanted}")
 
     def _moved(self, buffer: Tensor, fn: Callable[[Tensor], Tensor]) -> Tensor:
         """The seed stays on the host, where launches need it. The sketch runs wherever the gradients are."""

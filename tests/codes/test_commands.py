@@ -67,3 +67,18 @@ def test_plans(capsys):
     assert "Codes need" in gpuproj.plan(X, recall=0.5).notes[-1]
     assert cli.run(["plan", "in.npy", "--recall=0.9", "--codes"]) == 0
     assert high.advice in capsys.readouterr().out
+
+
+def test_ids_rerank_and_a_single_query():
+    pd.DataFrame({"doc": [f"0{i}" for i in range(600)], "embedding": list(X)}).to_parquet("in.parquet")
+    np.save("one.npy", X[7])
+    assert run("project in.parquet c.parquet --bits 1") == 0
+    assert run("search c.parquet one.npy out.csv --k 2 --ids --metric cosine --rerank in.parquet") == 0
+    found = pd.read_csv("out.csv", dtype={"doc": str})
+    assert (found.doc[0], found.score[0]) == ("07", pytest.approx(1))
+
+
+def test_an_npy_of_codes_refuses_another_quantizer(capsys):
+    assert run("project in.npy a.npy --bits 2") == run("project in.npy b.npy --bits 2 --seed 1") == 0
+    assert run("search a.npy queries.npy --operator b.npy.quantizer.safetensors") == 1
+    assert "another quantizer" in capsys.readouterr().err

@@ -125,3 +125,19 @@ def test_two_nodes_on_loopback(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert ["rows/s" in done.stdout for done in pool.map(node, (0, 1))] == [True, False]
     assert torch.equal(torch.from_numpy(np.load(tmp_path / "out.npy")), build("rotation")(x))
+
+
+def test_a_thread_that_outlives_the_main_one_can_set_up():
+    code = """
+import threading, torch
+from unittest import mock
+from gpuproj.dispatch import cuda_graphs
+
+torch.cuda.set_device = torch.cuda.current_stream = mock.Mock()
+torch.cuda.is_current_stream_capturing = lambda: False
+def serve():
+    threading.main_thread().join()
+    print(cuda_graphs.set_up(torch.device("cuda", 0), lambda: "ready"), flush=True)
+threading.Thread(target=serve).start()
+"""
+    assert python("-c", code).stdout.strip() == "ready"

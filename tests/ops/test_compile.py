@@ -1,9 +1,11 @@
 """torch.compile, torch.export, ONNX and the older tracers."""
 
 import io
+import pickle
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import gpuproj
 from tests.support import (
@@ -49,6 +51,31 @@ def test_opcheck(variant, adjoint):
 def test_opcheck_of_the_hadamard_transform():
     results = torch.library.opcheck(torch.ops.gpuproj.hadamard_transform, (torch.randn(3, 8, requires_grad=True), 0.5))
     assert set(results.values()) == {"SUCCESS"}
+
+
+def test_opcheck_of_the_sketch_and_the_codes():
+    coder, x, ops = gpuproj.Quantizer(layer := build("rotation")), torch.randn(3, 45), torch.ops.gpuproj
+    state = layer._recipe, layer._state()
+    for op, arguments in {
+        ops.sketch: ([x.clone().requires_grad_()], "w", torch.tensor(1), 16, 4),
+        ops.encode: (x, coder.center, "trellis", 2, False, *state),
+        ops.decode: (coder(x), coder.center, "trellis", 2, *state),
+    }.items():
+        assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
+
+
+def test_the_sketch_and_the_codes_stay_in_one_graph_and_keep_their_kernels_when_watched(monkeypatch):
+    sketch, coder = gpuproj.GradientSketch({"w": (45,)}, 16, seed=0), gpuproj.Quantizer(build("rotation"))
+
+    def both(x):
+        return sketch({"w": x}), coder.decode(coder(x))
+
+    expected = both(x := torch.randn(3, 45))
+    for name in ("add_sketch", "add_sketches"):
+        monkeypatch.setattr(f"gpuproj_kernels.reference.{name}", None)
+    assert all(map(torch.equal, torch.compile(both, fullgraph=True, backend="aot_eager")(x), expected))
+    with FlopCounterMode(display=False):
+        assert all(map(torch.equal, both(x), expected))
 
 
 @every_variant
@@ -122,7 +149,10 @@ def test_an_exported_program_runs_in_a_new_process(tmp_path):
 
 
 @pytest.mark.parametrize("variant", sweep(VARIANTS, "fixed", "phd"))
-def test_onnx_has_only_standard_ops(variant):
+@pytest.mark.parametrize("small", sweep([True, False], True))
+def test_onnx_has_only_standard_ops(variant, small, monkeypatch):
+    if not small:
+        monkeypatch.setattr("gpuproj.ops.project.MOST_WRITTEN_OUT", 0)
     onnxruntime, _ = pytest.importorskip("onnxruntime"), pytest.importorskip("onnxscript")
     model, x = RoundTrip(build(variant)).eval(), torch.randn(5, 45)
     proto = torch.onnx.export(model, (x[:2].clone(),), dynamo=True, dynamic_shapes=BATCH, verbose=False).model_proto
@@ -146,7 +176,9 @@ def test_fx(variant):
     layer, x = build(variant), torch.randn(5, 45)
     assert torch.equal(torch.fx.symbolic_trace(torch.nn.Sequential(layer))(x), layer(x))
     traced = torch.fx.symbolic_trace(RoundTrip(layer))
-    assert all(map(torch.equal, traced(x), RoundTrip(layer)(x)))
+    for graph in (traced, pickle.loads(pickle.dumps(traced)), torch.fx.symbolic_trace(traced)):
+        assert all(map(torch.equal, graph(x), RoundTrip(layer)(x)))
+    assert torch.equal(pickle.loads(pickle.dumps(torch.fx.symbolic_trace(layer)))(x), layer(x))
 
 
 @pytest.mark.parametrize("backend", sweep(["aot_eager", "inductor"], "aot_eager"))

@@ -82,7 +82,8 @@ def _numbers_within(value: Any) -> int:
 
 
 def _sampled(sample: Any, usual_width: int) -> roles.Table:
-    columns, lists, weak, tokens, unread, wrapped = [], {}, set(), set(), {}, set()
+    columns, lists, unread = [], {}, {}
+    weak, tokens, wrapped = set[int](), set[int](), set[int]()
     for index, column in enumerate(sample.columns):
         kind, numbers = column.type, _plain(column) if _list_type(column.type) else _unwrapped(column)
         readable = _is_number(kind) or _is_text(kind) or pa.types.is_boolean(kind) or pa.types.is_decimal(kind)
@@ -118,6 +119,8 @@ def _pandas(schema: Any) -> dict[str, Any]:
 class TableSource(Source):
     """A format gives its schema, its number of rows, and ``pieces``."""
 
+    _range: dict[str, Any] | None = None
+
     def __init__(self, file: Pinned, schema: Any, rows: int, options: ReadOptions, usual_width: int = 0) -> None:
         self.file, self.path = file, file.path
         count = min(rows, SAMPLED_ROWS, max(9, SAMPLED_CELLS // max(1, len(schema))))
@@ -138,7 +141,7 @@ class TableSource(Source):
         kinds = {getattr(_list_type(types[i]), "value_type", types[i]) for i in features}
         floats = [kind.bit_width for kind in kinds if pa.types.is_floating(kind)]
         super().__init__(file, rows, width, getattr(torch, f"float{max(floats, default=32)}"))
-        self.notes, self._range = table.notes, None
+        self.notes = table.notes
         self._features, self._kept = features, sorted(set(range(len(schema))) - set(features))
         self.columns = Columns(
             kept=[names[index] for index in self._kept],

@@ -185,3 +185,14 @@ def codes(code, bits, d, m, dtype):
         result = coder.decode(coder(x))
     assert (result - expected).norm(dim=1).median() < 1e-4  # in one row, a value may lie on a boundary
     return {launch.name for launch in launches}
+
+
+def search(code, bits, queries):
+    x = torch.randn(300 + queries, 150, generator=torch.Generator().manual_seed(0)) + 0.5
+    coder = gpuproj.Quantizer(build("rotation", 150, 150), bits, code, x, normalize=True)
+    arguments, mask = (x[300:], coder(x[:300].index_fill(0, torch.tensor(7), 0)), 3), torch.arange(300) % 5 > 0
+    expected = coder.search(*arguments, mask=mask)
+    with card.plugged_in() as launches, gpuproj.backend("triton"):
+        result = coder.search(*arguments, mask=mask)
+    torch.testing.assert_close(result, expected)
+    return {launch.name for launch in launches}

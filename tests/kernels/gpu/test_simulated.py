@@ -94,3 +94,17 @@ def test_gpusim_notices_a_read_past_the_end(compiler):
 )
 def test_codes(compiler, code, bits, d, m, dtype, name):
     assert {name, "decode_levels"} <= compiler(simulated.codes, code, bits, d, m, dtype)
+
+
+@pytest.mark.parametrize(
+    ("code", "bits", "queries"),
+    [
+        ("trellis", 2, 1),
+        *(
+            pytest.param(*case, marks=exhaustive)
+            for case in [("sign", 1, 2), ("trellis", 3, 1), ("trellis", 4, 20), ("scalar", 8, 2)]
+        ),
+    ],
+)
+def test_the_scan_gives_the_rows_of_the_cpu(compiler, code, bits, queries):
+    assert {"screen_groups", "score_groups"} <= compiler(simulated.search, code, bits, queries)

@@ -236,8 +236,8 @@ def intrinsics(book: Codebook) -> dict[str, Callable[..., Any]]:
         def folded(x: Any, y: Any, low: list[int], apart: int) -> Any:
             return b.add(code.shuffle(x, y, low), code.shuffle(x, y, [lane + apart for lane in low]))
 
-        pairs = [folded(*map(b.load, totals[row : row + 2]), [0, 8, 1, 9, 4, 12, 5, 13], 2) for row in (0, 2)]
-        fours = folded(*pairs, [0, 1, 8, 9, 4, 5, 12, 13], 2)
+        pairs = [folded(b.load(totals[i]), b.load(totals[i + 1]), [0, 8, 1, 9, 4, 12, 5, 13], 2) for i in (0, 2)]
+        fours = folded(pairs[0], pairs[1], [0, 1, 8, 9, 4, 5, 12, 13], 2)
         gain, bias, limit = (code.splat(b.load(code.at(terms, index * QUERIES)), GROUP) for index in range(3))
         found = code.multiply_add(b.sitofp(folded(fours, fours, [0, 1, 2, 3], 4), gain.type), gain, bias)
         if not sign:

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+import gpuproj
+from tests.support import sweep
+
+DRAW = torch.Generator().manual_seed(0)
+ROWS = 3 * (torch.randn(2040, 64, generator=DRAW) + 4)  # they share a direction, as real embeddings do
+X, QUERIES = ROWS[40:], ROWS[:40]
+
+
+def coder_of(bits=2, code="trellis", center=X, **options):
+    return gpuproj.Quantizer(gpuproj.make("rotation", 64, 64, seed=0), bits, code, center, **options)
+
+
+def recall(rows, expected):
+    return (rows[:, None] == expected[..., None]).any(2).float().mean()
+
+
+@pytest.mark.parametrize(("metric", "normalize"), [("ip", True), ("cosine", True), ("cosine", False)])
+def test_cosines_find_as_many_as_distances_do(metric, normalize):
+    expected = (F.normalize(QUERIES) @ F.normalize(X).T).topk(10).indices
+    unit, coder = coder_of(normalize=True), coder_of(normalize=normalize)
+    by_distance = recall(unit.search(QUERIES, unit(X))[1], expected)
+    assert recall(coder.search(QUERIES, coder(X), metric=metric)[1], expected) > by_distance - 0.08 > 0.5
+
+
+@pytest.mark.parametrize("metric", ["l2", "ip", "cosine"])
+def test_zero_rows_do_not_outrank_neighbours(metric):
+    coder = coder_of(normalize=True)
+    assert (coder.search(QUERIES, coder(F.pad(X, (0, 0, 20, 0))), metric=metric)[1] >= 20).all()
+
+
+def test_a_centre_that_unit_rows_cannot_have_gets_a_warning():
+    with pytest.warns(UserWarning, match="center=x"):
+        coder_of(center=X.mean(0), normalize=True)
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("code", ["trellis", "sign"])
+def test_ties_masks_and_autocast(backend, code):
+    coder, mask = coder_of(None, code), torch.arange(900) % 3 > 0
+    codes = coder(X[:300]).repeat(3, 1)
+    with gpuproj.backend(backend):
+        assert [coder.search(X[5], codes, k)[1].tolist() for k in (1, 3)] == [[5], [5, 305, 605]]
+        scores, rows = coder.search(QUERIES, codes[mask])
+        with torch.autocast("cpu"):
+            masked = coder.search(QUERIES, codes, mask=mask)
+        torch.testing.assert_close(masked, (scores, mask.nonzero()[rows, 0]))
+        assert coder.search(X[0], codes, 2, mask=torch.arange(900) == 8)[1].tolist() == [8, -1]
+
+
+def test_arrays_give_arrays_and_reranking_gives_exact_scores(tmp_path):
+    np.save(tmp_path / "x.npy", X.numpy())
+    coder, rows = coder_of(4), np.load(tmp_path / "x.npy", mmap_mode="r")
+    scores, found = coder.search(QUERIES.numpy(), coder(rows), rerank=rows)
+    expected = torch.cdist(QUERIES.double(), X.double()).square().topk(10, largest=False)
+    assert isinstance(found, np.ndarray)
+    assert found.tolist() == expected.indices.tolist()
+    np.testing.assert_allclose(scores, expected.values, rtol=1e-5)
+    with pytest.raises(ValueError, match="rerank has 9 rows"):
+        coder.search(QUERIES, coder(X[:5]), rerank=rows[:9])
+
+
+@pytest.mark.parametrize("bits", sweep([1, 2, 3, 4, 8], 2))
+def test_the_first_pass_loses_no_row_among_near_ties(bits):
+    """Rows differ far less than the integers' rounding, and a query has one huge value."""
+    coder = coder_of(bits, center=None)
+    codes, queries = coder(X[0] * (1 + 1e-3 * torch.randn(3000, 64, generator=DRAW))), QUERIES.clone()
+    queries[0] = coder.layer.adjoint(torch.eye(64)[3] * 500) + X[1]
+    with gpuproj.backend("torch"):
+        expected = coder.search(queries, codes, metric="ip")[0]
+    for count in (1, 40):
+        torch.testing.assert_close(
+            coder.search(queries[:count], codes, metric="ip")[0], expected[:count], rtol=1e-5, atol=0
+        )
