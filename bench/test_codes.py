@@ -1,20 +1,18 @@
-"""The speed of encoding and of searching."""
-
-import functools
+"""The speed of encoding. search.py times the search."""
 
 import pytest
 import torch
 
 import gpuproj
 from bench.recording import Recorder
-from gpuproj.benchmark.timing import Call, interleave
+from gpuproj.benchmark.timing import Call
 
 D = 768
 LAYER = gpuproj.make("rotation", D, D, seed=0)
 
 
 @pytest.mark.parametrize(("code", "bits"), [("sign", 1), ("scalar", 2), ("scalar", 4), ("trellis", 2), ("trellis", 4)])
-def test_encoding_and_search(record: Recorder, code: str, bits: int) -> None:
+def test_encoding(record: Recorder, code: str, bits: int) -> None:
     faiss, x = pytest.importorskip("faiss"), torch.randn(16384, D)
     coder, case = gpuproj.Quantizer(LAYER, bits, code, x.mean(0)), f"{code}, {bits}-bit"
     peer = faiss.index_factory(D, f"RR,EDEN{bits}")
@@ -27,12 +25,3 @@ def test_encoding_and_search(record: Recorder, code: str, bits: int) -> None:
     timings = record.race(calls, 7)
     record.note(case, "encoding time / the projection's", timings["floats"].speedup_over(timings["ours"]))
     record.note(case, "encoding speed / faiss's EDEN", timings["ours"].speedup_over(timings["faiss"]))
-    rows, codes = x.repeat(61, 1), coder(x).repeat(61, 1)
-
-    def by_matmul(queries: torch.Tensor) -> list[object]:
-        return [(queries @ part.T).topk(10) for part in rows.split(max(4096, (1 << 22) // len(queries)))]
-
-    for count, rounds in ((1, 7), (256, 1)):
-        calls = {"ours": Call(functools.partial(coder.search, x[:count], codes, 10, "ip"))}
-        timings = interleave(calls | {"floats": Call(functools.partial(by_matmul, x[:count]))}, x.device, rounds)
-        record.note(case, f"search time / matmul's, {count} × 10⁶", timings["floats"].speedup_over(timings["ours"]))

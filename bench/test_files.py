@@ -66,6 +66,7 @@ def test_against_load_project_save(record: Recorder, tmp_path: Path) -> None:
     case = "2 GB .npy, 768 → 128"
     record.note(case, f"speed / `np.load`, `{faster.__name__}`, `np.save`", mine.speedup_over(peer))
     record.note(case, "streaming", Spread.of(mine.seconds), " s")
+    os.sync()  # or the command's flush would wait for what the rounds above wrote
     start = time.perf_counter()
     subprocess.check_output([sys.executable, "-m", "gpuproj", "project", source, target, f"--dim={M}", "--force"])
     record.note(case, "the whole command, with imports and flush", time.perf_counter() - start, " s")

@@ -1,5 +1,6 @@
 """The ``gpuproj`` command. Each subcommand is one module that parses flags, calls the library and prints."""
 
+import gc
 import os
 import re
 import signal
@@ -55,4 +56,5 @@ def main() -> None:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]  # for terminals that cannot show × or →
+    gc.freeze()  # or each full collection, and the exit, would walk all that torch imported
     sys.exit(run(sys.argv[1:]))

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from gpuproj.dispatch.torch_internals import dispatch_modes, transformed
+from gpuproj.dispatch.torch_internals import dispatch_modes, is_jit_tracing, transformed
 
 _ORDINARY = (Tensor, torch.nn.Parameter)
-_is_jit_tracing = getattr(torch.jit, "is_tracing", bool)  # False in a torch that no longer has that tracer
 
 
 class Route(enum.Enum):
@@ -28,7 +27,7 @@ KERNEL, GRADIENT, TRANSFORM, WATCHED, TRACED, STANDARD = Route
 
 
 def of(x: Tensor) -> Route:
-    if is_compiling() or _is_jit_tracing():
+    if is_compiling() or is_jit_tracing():
         standard = transformed() if torch.compiler.is_dynamo_compiling() else torch.onnx.is_in_onnx_export()
         return STANDARD if standard else TRACED
     if transformed():
@@ -48,11 +47,11 @@ def in_memory(x: Tensor) -> bool:
 
 def is_plain(x: Tensor) -> bool:
     """Within an autograd function, where transforms have unwrapped x: whether a kernel may read it."""
-    return in_memory(x) and not dispatch_modes() and not _is_jit_tracing()
+    return in_memory(x) and not dispatch_modes() and not is_jit_tracing()
 
 
 def traced() -> bool:
-    return is_compiling() or _is_jit_tracing()
+    return is_compiling() or is_jit_tracing()
 
 
 def never_compiled(function: Callable[..., Any]) -> Callable[..., Any]:

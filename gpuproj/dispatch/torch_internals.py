@@ -26,6 +26,7 @@ def _assume_so() -> bool:
 # If these cannot be asked, every call takes the route that is right either way: the op, under autograd.
 dispatch_modes: Callable[[], int] = _private(torch._C, "_len_torch_dispatch_stack", _assume_so)
 _functorch: Callable[[], bool] = _private(torch._C, "_are_functorch_transforms_active", _assume_so)
+is_jit_tracing: Callable[[], bool] = _private(torch._C, "_is_tracing", getattr(torch.jit, "is_tracing", bool))
 _HAS_LEVEL = _private(forward_ad, "_current_level", None) is not None
 _version = operator.attrgetter("_version") if _private(Tensor, "_version", None) else lambda tensor: object()
 

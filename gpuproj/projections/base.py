@@ -132,7 +132,8 @@ class Projection(SeededModule):
                 binding = self._bound()
             operator = binding.operator
             width, device = operator.widths[adjoint], operator.device
-            if x.shape[-1:] != (width,) or x.dtype not in FLOATS or x.device != device or autocasts(operator.kind):
+            fits = x.ndim and x.shape[-1] == width and x.dtype in FLOATS and x.device == device
+            if not fits or autocasts(operator.kind):
                 x = checked(x, width, device)
             if route is KERNEL:
                 return operator.multiply(x, adjoint, backends.current())

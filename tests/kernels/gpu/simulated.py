@@ -196,3 +196,14 @@ def search(code, bits, queries):
         result = coder.search(*arguments, mask=mask)
     torch.testing.assert_close(result, expected)
     return {launch.name for launch in launches}
+
+
+def loss_among_near_ties():
+    """Of the k-th inner product, over the product of the norms."""
+    draw = torch.Generator().manual_seed(0)
+    x, query = torch.randn(64, generator=draw) * (1 + 1e-2 * torch.randn(600, 64, generator=draw)), torch.ones(64)
+    codes = (coder := gpuproj.Quantizer(build("rotation", 64, 64), 4))(x)
+    expected = coder.search(query, codes, 3, "ip")[0]
+    with card.plugged_in(), gpuproj.backend("triton"):
+        result = coder.search(query, codes, 3, "ip")[0]
+    return float((expected - result).abs().max() / (x[0].norm() * query.norm()))

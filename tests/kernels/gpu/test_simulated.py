@@ -108,3 +108,8 @@ def test_codes(compiler, code, bits, d, m, dtype, name):
 )
 def test_the_scan_gives_the_rows_of_the_cpu(compiler, code, bits, queries):
     assert {"screen_groups", "score_groups"} <= compiler(simulated.search, code, bits, queries)
+
+
+@exhaustive
+def test_the_scan_keeps_its_bound_among_near_ties(compiler):
+    assert compiler(simulated.loss_among_near_ties) < 2**-12  # the manual's worst case is 2**-7

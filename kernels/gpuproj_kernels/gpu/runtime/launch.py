@@ -72,13 +72,10 @@ class Launch:
             stride = x.stride()[0]
         align = math.gcd(stride, 16 // x.itemsize)
         special = self._specialization
-        variant = (
-            align,
-            y.dtype,
-            special(x),
-            special(y),
-            *[s is None or special(s) for s in sizes if type(s) is not int],
-        )
+        variant: tuple[Any, ...] = align, y.dtype, special(x, align=True), special(y, align=True)
+        for size in sizes:
+            if type(size) is not int:
+                variant += (size is None or special(size, align=True),)
         if direct := self._direct.get(variant):
             run, leading, trailing, home, device, stream, knobs, _ = direct
             enter, leave = knobs.launch_enter_hook, knobs.launch_exit_hook  # a profiler's chain of calls, one, or None
@@ -96,14 +93,14 @@ class Launch:
                 self._direct[variant] = run, leading, trailing, device(), device, stream, knobs, binary
 
 
-def tensor_specialization(device: Device) -> Callable[[Any], str]:
+def tensor_specialization(device: Device) -> Callable[..., str]:
     """What Triton assumes of a tensor in the binary that it compiles: alignment, and on ROCm a storage under 2 GB."""
     if TRITON not in DIRECT_VERSIONS or INTERPRETED:
-        return lambda tensor: ""
+        return lambda tensor, align: ""
     backend = triton.backends.backends["amd" if device.rocm else "nvidia"].compiler
     if TRITON == (3, 5):
-        return functools.partial(backend.get_arg_specialization, ty="tensor", align=True)
-    return functools.partial(backend.get_tensor_specialization, align=True)
+        return functools.partial(backend.get_arg_specialization, ty="tensor")
+    return backend.get_tensor_specialization
 
 
 def _typed(value: Any, inside: bool = False) -> Any:
