@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -115,7 +116,8 @@ def code_rows() -> Iterator[list[str]]:
                     replace(one, programs=one.programs * scale, moved_bytes=one.moved_bytes * scale) for one in few
                 ]
             else:
-                launches = card.counted(functools.partial(coder, torch.zeros(rows, 768, dtype=dtype)))
+                with mock.patch("gpuproj.ops.codes.assert_on_device"):  # sign's check would read what was never written
+                    launches = card.counted(functools.partial(coder, torch.zeros(rows, 768, dtype=dtype)))
             cells.append(floors.floor(launches, A100)[0] / floors.moving(rows, 768, 768, dtype, A100))
         yield [f"`{code}`, {bits}-bit", *(f"{cell:.2f}" for cell in cells)]
 

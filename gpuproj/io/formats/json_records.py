@@ -82,4 +82,6 @@ def keyed_by_id(value: Any, key: str | None, notes: list[str]) -> Any:
 
 
 def _is_column_of_vectors(item: Record) -> bool:
-    return all(value is None or is_vector(value) for value in item.values()) and _holds_vectors(item)
+    """A few lists may be spoiled, so that their rows are reported."""
+    others = [value for value in item.values() if value is not None and not is_vector(value)]
+    return 4 * len(others) < len(item) and all(isinstance(value, list) for value in others) and _holds_vectors(item)
