@@ -166,7 +166,8 @@ def trials(backend: str, device: torch.device, dtypes: tuple[torch.dtype, ...] |
     ]:
         coder = Quantizer(make("rotation", 64, m, seed=0, device=device), code=code)
         yield Trial("codes", coder.extra_repr(), torch.float32, partial(_codes_error, coder))
-        for count in (1, 70) if dtypes or code == "trellis" else ():
+        counts = (1,) if backend == "triton" and not card else (1, 70)  # the interpreter takes seconds for a query
+        for count in counts if dtypes or code == "trellis" else ():
             yield Trial(
                 "search", f"{coder.extra_repr()}, {count} queries", torch.float32, partial(_search_error, coder, count)
             )
