@@ -13,7 +13,7 @@ from typer import Argument, Option
 from gpuproj.cli import options
 from gpuproj.codes import Quantizer
 from gpuproj.io import arrays, atomic, open_rows, operator_file
-from gpuproj.io.codes import CodeFile, carried, quantizer_beside, with_columns
+from gpuproj.io.codes import CodeFile, EveryColumn, carried, quantizer_beside
 from gpuproj.io.formats.text.writer import inert, quoted
 from gpuproj.io.outputs import check_not_read, check_target
 from gpuproj.io.source import Batch, Columns, Output, Source
@@ -57,11 +57,11 @@ def search(
         raise ValueError(f"{operator} holds no quantizer; `gpuproj project --bits` saves one")
     stored, keep = CodeFile(codes, coder, codes_key), reading.keep or []
     if ids or keep:
-        with_columns(stored.source)
+        stored.source.join(EveryColumn)
     asked = _queries(queries, reading, stored.source)
     originals = open_rows(rerank, key=rerank_key) if rerank else None
     if ids or keep:
-        with_columns(asked)
+        asked.join(EveryColumn)
     if one := asked.shape == (coder.in_features, 1):  # a vector that was saved as a column
         single = arrays.as_tensor(asked[np.arange(asked.rows)]).T
     elif asked.width != coder.in_features:

@@ -40,12 +40,8 @@ def as_tensor(x: Rows) -> Tensor:
     if is_scipy_sparse(x):
         x = checked(x).tocsr()
         used = slice(x.indptr[-1])
-        return csr(
-            share(x.indptr),
-            share(x.indices[used].astype(x.indptr.dtype, copy=False)),
-            as_tensor(x.data[used]),
-            x.shape[1],
-        )
+        indices = x.indices[used].astype(x.indptr.dtype, copy=False)
+        return csr(share(x.indptr), share(indices), as_tensor(x.data[used]), x.shape[1])
     array = np.asarray(x)
     with np.errstate(over="ignore"):  # long doubles past fp64 become infinities, which callers report
         return share(array.astype(float_dtype(array.dtype), copy=False))

@@ -46,11 +46,8 @@ def value_of(text: str) -> float:
     except ValueError:
         if not is_number(text):
             return np.nan if is_null(text) else np.inf
-        value = (
-            float(plain)
-            if (plain := text.strip().replace(",", ".", 1)).lstrip("-").replace(".", "", 1).isdecimal()
-            else 0.5
-        )
+        plain = text.strip().replace(",", ".", 1)
+        value = float(plain) if plain.lstrip("-").replace(".", "", 1).isdecimal() else 0.5
     return math.inf if "_" in text else value if math.isfinite(value) else 0.5
 
 
@@ -98,9 +95,8 @@ def vector_length(cell: str, bare: bool = True) -> int:
     """How many numbers a cell lists, or 0. With ``bare``, a list of decimals needs no brackets."""
     if (values := from_base64(cell)) is not None:  # a hash or an image has values of every size
         sizes = np.abs(values[values != 0])
-        return (
-            len(values) if len(sizes) and sizes.min() > 1e-20 and sizes.max() < 1e6 and np.median(sizes) > 1e-6 else 0
-        )
+        usual = len(sizes) and sizes.min() > 1e-20 and sizes.max() < 1e6 and np.median(sizes) > 1e-6
+        return len(values) if usual else 0
     cell = _without_calls(cell)
     if cell[:1] + cell[-1:] not in BRACKETS and not (bare and cell.count(".") > 1 and not is_number(cell)):
         return 0
@@ -122,9 +118,8 @@ def parse(
         texts = cells
         if listed:
             lists = pc.split_pattern(pc.ascii_trim(cells, "[] "), ",")
-            texts = (
-                lists.flatten() if decimal == "." and pc.all(pc.equal(lists.value_lengths(), width)).as_py() else None
-            )
+            even = decimal == "." and pc.all(pc.equal(lists.value_lengths(), width)).as_py()
+            texts = lists.flatten() if even else None
         elif decimal == ",":
             texts = None if pc.any(pc.match_substring(cells, ".")).as_py() else pc.replace_substring(cells, ",", ".")
         if texts is not None and not cells.null_count:
@@ -157,8 +152,7 @@ def _row(texts: list[str], width: int, listed: bool, decimal: str, grouping: boo
         except ValueError:
             if is_null(text):
                 raise ValueError(f"holds a null ({text!r}) where a number belongs") from None
-            hint = (
-                f" with the decimal mark {decimal!r}; see --decimal" if is_number(text) else "; see --keep and --header"
-            )
+            mark = f" with the decimal mark {decimal!r}; see --decimal"
+            hint = mark if is_number(text) else "; see --keep and --header"
             raise ValueError(f"holds {text[:40]!r}, which is not a number{hint}") from None
     return numbers

@@ -47,30 +47,23 @@ def _recorded_checksum(file: Pinned) -> str | None:
             return (opened.metadata() or {}).get("operator_sha256")
     if (record := recorded(file.path)) or not quantizer_beside(file.path).exists():
         return (record or {}).get("operator_sha256")
-    return operator_file.checksum(operator_file.load(quantizer_beside(file.path), device="cpu").checked_state())
+    return operator_file.checksum_of(quantizer_beside(file.path))
 
 
-class _Everything(Writer):
+class EveryColumn(Writer):
+    """For ``Source.join``, so that ``carried`` finds partitions and stored ranges too."""
+
     keeps_columns = True
 
 
 def carried(source: Source, names: Sequence[str], rows: np.ndarray) -> dict[str, list[str]]:
     """The text of those of the columns ``names`` that the source has, at these rows, from one pass."""
-    if not (wanted := [(name, source.columns.kept.index(name)) for name in names if name in source.columns.kept]):
-        return {}
-    (distinct, which), found, start = np.unique(rows, return_inverse=True), {name: list[str]() for name, _ in wanted}, 0
-    for batch in source.batches(0, int(distinct.max(initial=-1)) + 1, source.batch_rows()):
-        stop = start + batch.values.shape[0]
-        places = distinct[np.searchsorted(distinct, start) : np.searchsorted(distinct, stop)] - start
-        for name, index in wanted:
-            found[name] += [as_text(batch.kept[index][place : place + 1])[0] for place in places.tolist()]
-        start = stop
+    (distinct, which), kept = np.unique(rows, return_inverse=True), source.columns.kept
+    found = {name: list[str]() for name in names if name in kept}
+    for batch, places in source.picked(distinct) if found else ():
+        for name, texts in found.items():
+            texts += [as_text(batch.kept[kept.index(name)][place : place + 1])[0] for place in places.tolist()]
     return {name: [texts[i] for i in which.ravel()] for name, texts in found.items()}
-
-
-def with_columns(source: Source) -> Source:
-    source.join(_Everything)
-    return source
 
 
 class CodeFile:
@@ -78,10 +71,8 @@ class CodeFile:
 
     def __init__(self, path: Path, coder: Quantizer, key: str | None = None) -> None:
         self.source, self._coder = formats.open_source(path, ReadOptions(key=key)), coder
-        if self.source.width != coder.code_bytes:
-            raise ValueError(
-                f"{path} is {self.source.width} wide, but the quantizer's codes are {coder.code_bytes} bytes"
-            )
+        if (width := self.source.width) != coder.code_bytes:
+            raise ValueError(f"{path} is {width} wide, but the quantizer's codes are {coder.code_bytes} bytes")
         checksum = operator_file.checksum(coder.checked_state())
         for file in (file for file in self.source.files if _recorded_checksum(file) not in (None, checksum)):
             raise ValueError(f"{file.path} was written with another quantizer; name that one with --operator")

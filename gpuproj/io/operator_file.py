@@ -48,15 +48,16 @@ def save(layer: SeededModule | Quantizer, path: str | os.PathLike[str]) -> None:
 def describe(layer: SeededModule | Quantizer) -> dict[str, str]:
     """The method, sizes, parameters and seed as text, for readers of a file's metadata."""
     if isinstance(layer, Quantizer):
-        return describe(layer.layer) | {
-            "code": layer.code,
-            "bits": str(layer.bits),
-            "normalize": json.dumps(layer.normalize),
-        }
+        own = {"code": layer.code, "bits": str(layer.bits), "normalize": json.dumps(layer.normalize)}
+        return describe(layer.layer) | own
     state = layer.checked_state()
     settings = json.loads(spec_text(state["spec"])) | {"seed": int(state["seed_value"])}
     shown = [name for name in ("method", "in_features", "out_features", "params", "seed") if name in settings]
     return {name: settings[name] if name == "method" else json.dumps(settings[name]) for name in shown}
+
+
+def checksum_of(path: Path) -> str:
+    return checksum(load(path, device="cpu").checked_state())
 
 
 @forks.safe
@@ -78,9 +79,8 @@ def _read(path: str) -> SeededModule | Quantizer:
         if metadata.get("format") != FORMAT:
             raise ValueError("it was not written by gpuproj.save or --save-operator")
         if (version := metadata.get("format_version")) not in (str(FORMAT_VERSION), str(QUANTIZER_VERSION)):
-            raise ValueError(
-                f"it has format version {version}, and this gpuproj reads up to {QUANTIZER_VERSION}; upgrade gpuproj"
-            )
+            limit = f"this gpuproj reads up to {QUANTIZER_VERSION}"
+            raise ValueError(f"it has format version {version}, and {limit}; upgrade gpuproj")
         state = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118  # not a dict
     if checksum(state) != metadata.get("sha256"):
         raise ValueError("it is damaged: its checksum does not match its tensors")

@@ -60,15 +60,12 @@ def output_dtype(writer: type[Writer], target: Path, source: Source, wanted: tor
 @contextlib.contextmanager
 def writing(temporary: Path, output: Output, first: bool = True) -> Iterator[Writer]:
     try:
-        with (
-            open(temporary, "wb") as file,
-            contextlib.closing(formats.writer_for(output.path)(file, output, first)) as writer,
-        ):
+        kind = formats.writer_for(output.path)
+        with open(temporary, "wb") as file, contextlib.closing(kind(file, output, first)) as writer:
             yield writer
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS) and error.filename != str(
-            temporary
-        ):
+        of_the_disk = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+        if not of_the_disk and error.filename != str(temporary):
             raise
         raise OSError(error.errno, f"cannot write {output.path}: {error.strerror}; nothing was replaced") from None
 
@@ -94,9 +91,8 @@ def stage_file(
         if ranks.rank != 0:  # only now is the part closed
             gathered = ranks.gather((distortions, output.notes))
         errors, notes = zip(*gathered, strict=True)
-        yield Staged(
-            source.rows, np.concatenate(errors), lambda: atomic.publish(parts[0], target), sorted(set().union(*notes))
-        )
+        distinct = sorted(set().union(*notes))
+        yield Staged(source.rows, np.concatenate(errors), lambda: atomic.publish(parts[0], target), distinct)
     finally:
         for part in parts:
             part.unlink(missing_ok=True)

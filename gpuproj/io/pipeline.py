@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -106,8 +107,7 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
     with on_card, _worker(device) as reading, _worker(device) as writing, torch.no_grad():
         reads = collections.deque(reading.submit(read) for _ in range(IN_FLIGHT))
         writes: collections.deque[Future[None]] = collections.deque()
-        count = 0
-        while True:
+        for count in itertools.count():
             try:
                 item = reads.popleft().result()
             finally:  # an earlier row's error comes first
@@ -117,10 +117,8 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
                 break
             reads.append(reading.submit(read))
             batch, x = item
-            writes.append(
-                writing.submit(write, batch, *copies.download(x, _project(job, x)), count % sample_every == 0)
-            )
-            count += 1
+            results = copies.download(x, _project(job, x))
+            writes.append(writing.submit(write, batch, *results, count % sample_every == 0))
         for pending in writes:
             pending.result()
     for file in source.files:
@@ -131,9 +129,8 @@ def run(job: Job, source: Source, start: int, stop: int, writer: Writer, advance
 @contextlib.contextmanager
 def _worker(device: torch.device) -> Iterator[ThreadPoolExecutor]:
     """A new thread starts on card 0, and would make a context there that belongs to another rank."""
-    executor = ThreadPoolExecutor(
-        1, initializer=(lambda: torch.cuda.set_device(device)) if device.type == "cuda" else None
-    )
+    start = (lambda: torch.cuda.set_device(device)) if device.type == "cuda" else None
+    executor = ThreadPoolExecutor(1, initializer=start)
     try:
         yield executor
     finally:
@@ -174,10 +171,8 @@ def _explain(job: Job, source: Source, batch: Batch, y: Tensor) -> None:
 
 def _distortions(x: arrays.Rows, y: Tensor, normalize: bool) -> np.ndarray:
     """Between the first rows of a batch and its last. Normalised output is compared with normalised input."""
-    count = min(
-        len(y) // 2, MOST_PAIRS, max(1, SAMPLED_VALUES * len(y) // max(1, getattr(x, "nnz", len(y) * x.shape[1])))
-    )
-    squared = []
+    stored = max(1, getattr(x, "nnz", len(y) * x.shape[1]))
+    count, squared = min(len(y) // 2, MOST_PAIRS, max(1, SAMPLED_VALUES * len(y) // stored)), []
     with np.errstate(all="ignore"):
         for rows in (x, y):
             ends = [arrays.as_double(rows[:count]), arrays.as_double(rows[len(y) - count :])]

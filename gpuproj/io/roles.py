@@ -65,31 +65,28 @@ class Table:
         self.filled, self.numbers = (~np.isnan(self.values)).sum(1), finite.sum(1)
         self.whole = (np.where(finite, self.values, 0) % 1 == 0).all(1)
         # Bad cells among decimals are errors to report. Words among integers make it a column of tokens.
-        self.numeric = (self.numbers > 0) & (
-            (self.numbers == self.filled) | (2 * self.numbers >= self.filled) & ~self.whole
-        )
-        self.texts = {
-            i: [t for t in columns[i] if not cell.is_null(t)]
-            for i in np.flatnonzero(self.numbers < self.filled).tolist()
-        }
+        enough = np.where(self.whole, self.numbers == self.filled, 2 * self.numbers >= self.filled)
+        self.numeric = (self.numbers > 0) & enough
+        with_text = np.flatnonzero(self.numbers < self.filled).tolist()
+        self.texts = {i: [text for text in columns[i] if not cell.is_null(text)] for i in with_text}
         self.typed, self.lists = set(lists), {i: found for i in self.texts if (found := self._listing(i))} | lists
-        for i, texts in self.texts.items():
-            if (
-                i not in self.lists
-                and len(set(map(len, texts))) == 1
-                and len(texts[0]) > 128
-                and cell.BASE64.fullmatch(texts[0])
-            ):
-                self.unread[i] = len(texts[0]) * 3 // 16
+        for i, (first, *rest) in self.texts.items():
+            blob = len(first) > 128 and all(len(text) == len(first) for text in rest) and cell.BASE64.fullmatch(first)
+            if blob and i not in self.lists:
+                self.unread[i] = len(first) * 3 // 16
 
     def _listing(self, index: int) -> Listing | None:
         lengths = [cell.vector_length(text, bare=len(self.columns) > 1) for text in self.texts[index]]
         if 2 * sum(map(bool, lengths)) < len(lengths):
             return None
-        return Listing(
-            statistics.mode(filter(None, lengths)),
-            all(re.fullmatch(r"[^.]*[\])}]\s*", text) for text in self.texts[index]),
-        )
+        whole = all(re.fullmatch(r"[^.]*[\])}]\s*", text) for text in self.texts[index])
+        return Listing(statistics.mode(filter(None, lengths)), whole)
+
+    def is_truth(self, index: int) -> bool:
+        return index in self.texts and all(text.strip().lower() in cell.TRUTHS for text in self.texts[index])
+
+    def may_be_feature(self, index: int) -> bool:
+        return bool(self.numbers[index] or not self.filled[index] or self.is_truth(index))
 
     def decimals_in_text(self, index: int) -> int:
         """How many a typical cell holds, if it is not prose."""
@@ -101,6 +98,9 @@ class Table:
 
     def flag_for(self, index: int) -> str:
         return self.label(index) if self.find(self.label(index), "") == index else str(index + 1)
+
+    def keep(self, index: int) -> str:
+        return f"give --keep {self.flag_for(index)!r} to pass it through"
 
     def find(self, name: str, flag: str) -> int:
         if self.names and name.strip() in self.names:
@@ -124,17 +124,11 @@ def assign(path: Path, table: Table, options: ReadOptions) -> Roles:
         features = _number_columns(table, sorted(set(range(count)) - kept - table.tokens))
         _check_texts(table, kept, features, len(features))
         roles = _checked(table, features) if features or not table.unread.keys() - kept else Roles([], False, 0)
-    name, whole = (
-        (table.label(roles.features[0]), table.lists[roles.features[0]].whole) if roles.listed else ("", False)
-    )
-    for index, size in table.unread.items():
-        if index not in kept and size > roles.width and is_lesser(name, roles.width, whole):
-            remedy = (
-                f"store a flat list of numbers in each row, or pass it through with --keep {table.flag_for(index)!r}"
-            )
-            raise ValueError(
-                f"column {table.label(index)!r} may hold the vectors, in a form that is not read; {remedy}"
-            )
+    name = table.label(roles.features[0]) if roles.listed else ""
+    lesser = is_lesser(name, roles.width, roles.listed and table.lists[roles.features[0]].whole)
+    for index in (i for i, size in table.unread.items() if lesser and i not in kept and size > roles.width):
+        remedy = f"store a flat list of numbers in each row, or {table.keep(index)}"
+        raise ValueError(f"column {table.label(index)!r} may hold the vectors, in a form that is not read; {remedy}")
     return roles
 
 
@@ -143,13 +137,12 @@ def _named_span(table: Table, options: ReadOptions, kept: set[int]) -> list[int]
     first, colon, last = (options.features or "").partition(":")
     if not colon or options.key is not None:
         raise ValueError(f"--features takes a range such as 2:769 or 2:, and no --key; got {options.features!r}")
-    able = [
-        i for i in range(len(table.columns)) if i not in table.tokens and (table.numeric[i] or i not in table.weak)
-    ] or [0]
-    start, stop = (table.find(name, "--features") if name else able[end] for name, end in ((first, 0), (last, -1)))
+    able = [i for i, numeric in enumerate(table.numeric) if i not in table.tokens and (numeric or i not in table.weak)]
+    start = table.find(first, "--features") if first else min(able, default=0)
+    stop = table.find(last, "--features") if last else max(able, default=0)
     span = [i for i in range(start, stop + 1) if i not in kept]
     for index in (i for i in span if i in table.tokens and not table.numbers[i]):
-        raise ValueError(f"column {table.label(index)!r} holds no numbers; give --keep {table.flag_for(index)!r}")
+        raise ValueError(f"column {table.label(index)!r} holds no numbers; {table.keep(index)}")
     return span
 
 
@@ -162,10 +155,8 @@ def _own_columns(table: Table, kept: set[int]) -> list[int]:
 
 def _checked(table: Table, features: list[int]) -> Roles:
     if not features:
-        names = listed((table.names or [])[:40])
-        raise ValueError(
-            f"it has no list column of numbers{f'; it holds {names}' * bool(names)}, and no columns of numbers"
-        )
+        holds = f"; it holds {listed(table.names[:40])}" if table.names else ""
+        raise ValueError(f"it has no list column of numbers{holds}, and no columns of numbers")
     parts = [re.fullmatch(r"(\D*)(\d+)", table.label(i)) for i in features]
     numbered = [(found[1], int(found[2]), found[0]) for found in parts if found]
     if len(numbered) == len(features) and len({stem for stem, _, _ in numbered}) == 1:
@@ -176,27 +167,19 @@ def _checked(table: Table, features: list[int]) -> Roles:
 
 def _list_column(path: Path, table: Table, key: str | None, kept: set[int]) -> Roles:
     typed = max((table.lists[i].length for i in table.typed - kept), default=0)
-    rivals = [
-        i for i, found in table.lists.items() if i not in kept and (key or i in table.typed or found.length >= typed)
-    ]
-    lists = {table.label(i): i for i in sorted(rivals)}
-    index = lists[
-        choose(path, "list column of numbers", key, list(lists), list(map(table.label, range(len(table.columns)))))
-    ]
-    length, whole = table.lists[index]
+    rivals = [i for i, found in table.lists.items() if key or i in table.typed or found.length >= typed]
+    lists, labels = {table.label(i): i for i in sorted(set(rivals) - kept)}, map(table.label, range(len(table.columns)))
+    index = lists[choose(path, "list column of numbers", key, list(lists), list(labels))]
+    (length, whole), name = table.lists[index], table.label(index)
     if any(re.search(r"\d[\s,]+\.\.\.[\s,]", text) for text in table.texts.get(index, ())):
         remedy = "the values are not in the file; save it again from x.tolist(), or as Parquet"
-        raise ValueError(
-            f"NumPy or torch cut the arrays in {table.label(index)!r} short when printing (...), so {remedy}"
-        )
+        raise ValueError(f"NumPy or torch cut the arrays in {name!r} short when printing (...), so {remedy}")
     if key is None:
         decimals = [i for i in np.flatnonzero(table.numeric & ~table.whole).tolist() if i not in kept]
         if len(decimals) >= max(2, min(length, 3) if whole else length):
             span = f"{table.flag_for(decimals[0])}:{table.flag_for(decimals[-1])}"
-            flags = f"--key {table.label(index)!r}, or --features {span!r}"
-            raise ValueError(
-                f"the vectors may be the lists in {table.label(index)!r} or the columns of numbers; pass {flags}"
-            )
+            flags = f"--key {name!r}, or --features {span!r}"
+            raise ValueError(f"the vectors may be the lists in {name!r} or the columns of numbers; pass {flags}")
         _check_texts(table, kept | {index}, [], 3 if whole else length)
     return Roles([index], True, length)
 
@@ -207,11 +190,9 @@ def _check_texts(table: Table, kept: set[int], features: list[int], width: int) 
     for index in sorted(table.texts.keys() - kept - set(features)):
         cut = index in beside and all(_FRAGMENT.search(text) for text in table.texts[index])
         if cut or table.decimals_in_text(index) >= max(3, width):
-            remedy = f"give --keep {table.flag_for(index)!r} to pass it through, or see --delimiter"
-            example = table.texts[index][0][:40]
-            raise ValueError(
-                f"column {table.label(index)!r} ({example!r}) looks like vector data that cannot be read; {remedy}"
-            )
+            column = f"column {table.label(index)!r} ({table.texts[index][0][:40]!r})"
+            remedy = f"{table.keep(index)}, or see --delimiter"
+            raise ValueError(f"{column} looks like vector data that cannot be read; {remedy}")
 
 
 def _number_columns(table: Table, free: list[int]) -> list[int]:
@@ -224,41 +205,24 @@ def _number_columns(table: Table, free: list[int]) -> list[int]:
     # Names such as e0, e1, ... or 0, 1, ... say which columns belong together, whatever their first values are.
     stems = {i: re.sub(r"\d+(\.\d+)?", "#", names[i]) for i in free} if names else {}
     common, members = collections.Counter(stems[i] for i in sure).most_common(1)[0] if stems else ("", 0)
-    amid = [
-        i for i in free if sure[0] < i < sure[-1] and (table.numbers[i] or not table.filled[i] or _is_truth(table, i))
-    ]
-    counted = [i for i in amid if i in ids and table.whole[i] and _distinct(table, i) and not table.whole[sure].all()]
+    amid = [i for i in free if sure[0] < i < sure[-1] and table.may_be_feature(i)]
     if members > 1 and common and 2 * members >= len(sure):
         features = [i for i in free if stems[i] == common and (i > sure[0] or table.numbers[i] or not table.filled[i])]
-        features = [
-            i for i in features if i < sure[-1] or table.numbers[i] or not table.filled[i] or _is_truth(table, i)
-        ]
-        doubtful = [
-            i
-            for i in sorted({*sure, *amid})
-            if stems[i] != common and not (i in ids and table.whole[i]) and table.filled[i]
-        ]
+        features = [i for i in features if i < sure[-1] or table.may_be_feature(i)]
+        others = [i for i in sorted({*sure, *amid}) if stems[i] != common and table.filled[i]]
+        doubtful = [i for i in others if not (i in ids and table.whole[i])]
         doubtful = doubtful or ([] if common != "#" else _like_ids(table, sure))
     else:  # a column among the numbers with bad or missing cells is a feature too, so that they are reported
-        features = sorted({*sure, *amid} - set(counted))
+        counted = {i for i in amid if i in ids and table.whole[i] and len(set(table.columns[i])) == len(table.values.T)}
+        features = sorted({*sure, *amid} - (set() if table.whole[sure].all() else counted))
         spoiled = [i for i in sorted(set(free) - set(features) - ids - table.weak) if _mostly_numbers(table, i)]
-        doubtful = [i for i in features if table.whole[i] and (i in ids or i in table.weak or _is_truth(table, i))]
+        doubtful = [i for i in features if table.whole[i] and (i in ids or i in table.weak or table.is_truth(i))]
         doubtful = doubtful or _like_ids(table, sure) or spoiled or _outsized(table, sure)
     if doubtful:
-        label, examples = table.label(doubtful[0]), ", ".join(table.columns[doubtful[0]][:3])
-        raise ValueError(
-            f"column {label!r} ({examples}, ...) may be an id or a label, or a feature; give --keep "
-            f"{table.flag_for(doubtful[0])!r} to pass it through, or --features FIRST:LAST to say what to project"
-        )
+        column = f"column {table.label(doubtful[0])!r} ({', '.join(table.columns[doubtful[0]][:3])}, ...)"
+        remedy = f"{table.keep(doubtful[0])}, or --features FIRST:LAST to say what to project"
+        raise ValueError(f"{column} may be an id or a label, or a feature; {remedy}")
     return features
-
-
-def _is_truth(table: Table, index: int) -> bool:
-    return index in table.texts and all(text.strip().lower() in cell.TRUTHS for text in table.texts[index])
-
-
-def _distinct(table: Table, index: int) -> bool:
-    return len(set(table.columns[index])) == len(table.columns[index])
 
 
 def _mostly_numbers(table: Table, index: int) -> bool:

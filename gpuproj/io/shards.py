@@ -54,9 +54,8 @@ def stage_folder(
             output = job.output(target / name, shard, records[name])
             sidecar(staging / name).unlink(missing_ok=True)
             with atomic.replacing(staging / name) as temporary, writing(temporary, output) as writer:
-                distortions.append(
-                    pipeline.run(job, shard, 0, shard.rows, writer, advance)[: 1 + SAMPLED_PAIRS // len(todo)]
-                )
+                errors = pipeline.run(job, shard, 0, shard.rows, writer, advance)
+            distortions.append(errors[: 1 + SAMPLED_PAIRS // len(todo)])
             if name.suffix.lower() == ".npy":
                 sidecar(staging / name).write_text(json.dumps(records[name]))
     finally:
@@ -64,11 +63,9 @@ def stage_folder(
             with contextlib.suppress(OSError):
                 staging.rmdir()  # only if nothing was finished
     skipped = len(shards) - len(todo)
-    notes = (
-        [f"skipped {skipped} of {len(shards)} shards, already finished with this operator and input"] if skipped else []
-    )
+    note = f"skipped {skipped} of {len(shards)} shards, already finished with this operator and input"
     gathered = np.concatenate(ranks.gather(np.concatenate(distortions)))
-    yield Staged(sum(loads), gathered, lambda: _publish(staging, target, changed), notes)
+    yield Staged(sum(loads), gathered, lambda: _publish(staging, target, changed), [note] if skipped else [])
 
 
 def _output_name(name: Path) -> Path:
@@ -88,9 +85,7 @@ def _publish(staging: Path, target: Path, changed: list[Path]) -> None:
     """A new folder appears in one rename. One that exists is marked while its shards are replaced."""
     changed = changed + [sidecar(name) for name in changed if (staging / sidecar(name)).exists()]
     if not target.exists():
-        for path in [
-            path for path in staging.rglob("*") if path.is_file() and path.relative_to(staging) not in changed
-        ]:
+        for path in {path for path in staging.rglob("*") if path.is_file()} - {staging / name for name in changed}:
             path.unlink()  # left by a run that was killed, or that had other inputs
         staging.rename(target)
         return

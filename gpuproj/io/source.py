@@ -126,13 +126,15 @@ class Source:
     def nnz(self) -> int:
         return self.rows * self.stored_width
 
+    def picked(self, chosen: np.ndarray) -> Iterator[tuple[Batch, np.ndarray]]:
+        """One pass in bounded memory: each batch, and where in it the rows with these rising numbers are."""
+        start = 0
+        for batch in self.batches(0, int(chosen.max(initial=-1)) + 1, self.batch_rows()):
+            first, start = start, start + batch.values.shape[0]
+            yield batch, chosen[np.searchsorted(chosen, first) : np.searchsorted(chosen, start)] - first
+
     def __getitem__(self, chosen: np.ndarray) -> arrays.Rows:
-        """The rows with these rising numbers, from one pass in bounded memory."""
-        parts, start = [], 0
-        for batch in self.batches(0, int(chosen[-1]) + 1, self.batch_rows()):
-            stop = start + batch.values.shape[0]
-            parts.append(batch.values[chosen[np.searchsorted(chosen, start) : np.searchsorted(chosen, stop)] - start])
-            start = stop
+        parts = [batch.values[places] for batch, places in self.picked(chosen)]
         if isinstance(parts[0], Tensor):
             return torch.cat(parts)
         import scipy.sparse
@@ -205,9 +207,8 @@ def choose_array(path: Path, kind: str, key: str | None, arrays: Mapping[str, tu
     for name, (shape, of) in arrays.items() if key is None and (not rows or is_lesser(chosen, width, whole)) else ():
         if len(shape) > 1 and of in "biufV" and math.prod(shape) > rows * width:
             remedy = f"--key {name!r}" if name in matrices else "an array of it with the shape (rows, features)"
-            raise ValueError(
-                f"{path}: the vectors may be {name!r}, of shape {shape}; give {remedy}, or --key {chosen!r}"
-            )
+            problem = f"the vectors may be {name!r}, of shape {shape}"
+            raise ValueError(f"{path}: {problem}; give {remedy}, or --key {chosen!r}")
     return chosen
 
 

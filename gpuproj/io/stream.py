@@ -46,18 +46,15 @@ class Summary:
     left_out: Sequence[str] = ()
 
     def __str__(self) -> str:
+        names, speed = self.projected, f"{self.seconds:.2f} s ({self.rows / self.seconds:,.0f} rows/s)"
+        what = f"{len(names):,} columns, {names[0]!r} to {names[-1]!r}" if len(names) > 1 else listed(names)
         lines = [
             self.layer,
-            f"{self.rows:,} rows, {self.in_features} → {self.out_features}, in {self.seconds:.2f} s "
-            f"({self.rows / self.seconds:,.0f} rows/s) on the {self.backend} backend ({self.device}); "
-            f"flushing took {self.flush_seconds:.2f} s",
-        ]
-        names = self.projected
-        what = f"{len(names):,} columns, {names[0]!r} to {names[-1]!r}" if len(names) > 1 else listed(names)
-        lines.append(
+            f"{self.rows:,} rows, {self.in_features} → {self.out_features}, in {speed} on the {self.backend} backend "
+            f"({self.device}); flushing took {self.flush_seconds:.2f} s",
             f"projected: {what or 'the vectors'}, {self.in_features} wide; passed through: "
-            f"{listed(self.passed_through) or 'nothing'}; left out: {listed(self.left_out) or 'nothing'}"
-        )
+            f"{listed(self.passed_through) or 'nothing'}; left out: {listed(self.left_out) or 'nothing'}",
+        ]
         if self.pairs:
             figures = ", ".join(f"{name} {value:.3f}" for name, value in self.distortion.items())
             lines.append(f"distortion of squared distances over {self.pairs:,} sampled pairs: {figures}")
@@ -136,9 +133,8 @@ def _coder(
 ) -> Quantizer | None:
     if isinstance(module, Quantizer):
         if bits not in (None, module.bits) or code not in (None, module.code) or normalize > module.normalize:
-            raise ValueError(
-                f"the quantizer already has {module.extra_repr()}; leave out --bits, --code and --normalize"
-            )
+            remedy = "leave out --bits, --code and --normalize"
+            raise ValueError(f"the quantizer already has {module.extra_repr()}; {remedy}")
         return module
     if bits is None and code is None:
         return None
@@ -167,10 +163,7 @@ def _operator_to_save(path: Path, source: Path, target: Path, force: bool, metad
     if path.resolve() == target.resolve():
         raise ValueError(f"the operator and the output are both {path}; give them different names")
     with contextlib.suppress(ValueError, OSError):
-        if (
-            operator_file.checksum(operator_file.load(path, device="cpu").checked_state())
-            == metadata["operator_sha256"]
-        ):
+        if operator_file.checksum_of(path) == metadata["operator_sha256"]:
             return None
     check_target(path, source, force)
     return path

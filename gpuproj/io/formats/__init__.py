@@ -56,9 +56,8 @@ def open_source(name: str | os.PathLike[str], options: ReadOptions, hold: bool =
         raise ValueError(f"{path} is a pickle, which can run code and is never loaded. {remedy}")
     kind = _MODULES.get(ending(path, options))
     if kind is None or (kind not in _GZIPPED and path.suffix.lower() == ".gz"):
-        raise ValueError(
-            f"cannot tell the format of {path}: its ending, or --format, must be one of {' '.join(_MODULES)}"
-        )
+        endings = " ".join(_MODULES)
+        raise ValueError(f"cannot tell the format of {path}: its ending, or --format, must be one of {endings}")
     if not (path.is_file() and path.stat().st_size):
         raise ValueError(f"{path} is empty, or is not a regular file")
     with open(path, "rb") as file:

@@ -32,9 +32,8 @@ class ArrowSource(TableSource):
         for batch in contents:
             rows += len(batch)
             if batch.get_total_buffer_size() > MAX_WHOLE_BYTES:
-                raise ValueError(
-                    f"{file.path} has a record batch above the limit of {MAX_WHOLE_BYTES} bytes; use smaller ones"
-                )
+                limit = f"the limit of {MAX_WHOLE_BYTES} bytes"
+                raise ValueError(f"{file.path} has a record batch above {limit}; use smaller ones")
         super().__init__(file, schema, rows, options, usual_width)
 
     def pieces(self, start: int, size: int) -> tuple[int, Iterator[Any]]:

@@ -29,10 +29,8 @@ def files_in(folder: Path, above: frozenset[Path] = frozenset()) -> list[Path]:
     """In the order of their names, through links. As in Arrow and Spark, names that start with . or _ are not data."""
     if not folder.is_dir() or folder.resolve() in above:
         return []
-    entries = sorted(path for path in folder.iterdir() if path.name[0] not in "._")
-    return [
-        file for path in entries for file in (files_in(path, above | {folder.resolve()}) if path.is_dir() else [path])
-    ]
+    entries, above = sorted(path for path in folder.iterdir() if path.name[0] not in "._"), above | {folder.resolve()}
+    return [file for path in entries for file in (files_in(path, above) if path.is_dir() else [path])]
 
 
 def shard_paths(folder: Path) -> list[Path]:
@@ -41,10 +39,8 @@ def shard_paths(folder: Path) -> list[Path]:
         raise ValueError(f"{folder} holds several datasets; give one of {listed(splits)}")
     if (folder / "state.json").exists() and (folder / "dataset_info.json").exists():  # other files there are caches
         try:
-            return [
-                folder / Path(item["filename"]).name
-                for item in json.loads((folder / "state.json").read_bytes())["_data_files"]
-            ]
+            state = json.loads((folder / "state.json").read_bytes())
+            return [folder / Path(item["filename"]).name for item in state["_data_files"]]
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{folder / 'state.json'} is damaged: {error!r}") from None
     files = files_in(folder)
@@ -88,10 +84,8 @@ class FolderSource(Source):
             raise ValueError(f"the folder {path} holds no .parquet, .arrow or .npy files")
         made = {(r.get("operator_sha256"), r.get("normalized")): shard for shard in paths if (r := recorded(shard))}
         if len(made) > 1:
-            first, second, *_ = made.values()
-            raise ValueError(
-                f"{first} and {second} were made by different operators, so their vectors cannot be compared"
-            )
+            two = " and ".join(map(str, list(made.values())[:2]))
+            raise ValueError(f"{two} were made by different operators, so their vectors cannot be compared")
         self.shards = shards = _open_all(paths, options)
         model = next((shard for shard in shards if shard.rows), shards[0])
         for shard in shards:
@@ -107,11 +101,8 @@ class FolderSource(Source):
 
     def _partition(self, shard: Source) -> dict[str, str | None]:
         """The columns that folders named like ``lang=en`` stand for."""
-        pairs = (
-            map(urllib.parse.unquote, part.split("=", 1))
-            for part in shard.path.relative_to(self.path).parts[:-1]
-            if "=" in part
-        )
+        folders = shard.path.relative_to(self.path).parts[:-1]
+        pairs = (map(urllib.parse.unquote, name.split("=", 1)) for name in folders if "=" in name)
         return {key: None if value == HIVE_NULL else value for key, value in pairs}
 
     def join(self, writer: type[Writer]) -> None:
@@ -125,9 +116,8 @@ class FolderSource(Source):
             self.columns.schema = self._schema
         self._joined, paths = with_columns, [str(shard.path) for shard in self.shards]
         if paths != sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), path).split(os.sep)):
-            self.notes.append(
-                "the shards were joined in the order of their names, which is not numeric: 10 comes before 2"
-            )
+            order = "the order of their names, which is not numeric: 10 comes before 2"
+            self.notes.append(f"the shards were joined in {order}")
 
     @cached_property
     def _schema(self) -> Any:
@@ -136,9 +126,8 @@ class FolderSource(Source):
         schema = shards[0].columns.schema or pa.schema([])
         for shard in shards[1:] if len(schema) or any(shard.columns.kept for shard in shards) else ():
             try:
-                schema = (
-                    schema if schema.equals(shard.columns.schema) else pa.unify_schemas([schema, shard.columns.schema])
-                )
+                if not schema.equals(shard.columns.schema):
+                    schema = pa.unify_schemas([schema, shard.columns.schema])
             except pa.ArrowException:
                 schema = pa.schema([])
             if schema.names != shard.columns.kept or not len(schema):

@@ -19,9 +19,8 @@ class _Fvecs(MappedSource):
     def _decode(self, stored: np.ndarray, rows: range | np.ndarray) -> Tensor:
         widths = stored[:, : self.prefix].view("<i4")[:, 0]
         for index in np.flatnonzero(widths != self.width)[:1]:
-            raise ValueError(
-                f"{row_name(self.path, rows[index])} is ragged: it is {widths[index]} wide, not {self.width}"
-            )
+            row = row_name(self.path, rows[index])
+            raise ValueError(f"{row} is ragged: it is {widths[index]} wide, not {self.width}")
         return arrays.as_tensor(stored[:, self.prefix :])
 
 
@@ -30,9 +29,8 @@ class _Bvecs(_Fvecs):
 
 
 def open_source(file: Pinned, options: ReadOptions) -> Source:
-    kind, dtype = (
-        (_Bvecs, np.dtype("u1")) if formats.ending(file.path, options) == ".bvecs" else (_Fvecs, np.dtype("<f4"))
-    )
+    kind = _Bvecs if formats.ending(file.path, options) == ".bvecs" else _Fvecs
+    dtype = np.dtype("u1" if kind is _Bvecs else "<f4")
     with file.open() as stream:
         width = int.from_bytes(stream.read(4), "little")
     size, row_bytes = file.size, 4 + width * dtype.itemsize

@@ -25,17 +25,14 @@ def _opened(file: Pinned) -> Iterator[Any]:
         raise ValueError(f"{file.path} is truncated, damaged or not an HDF5 file: {error}") from None
 
 
-def _shape(data: Any) -> tuple[int, ...]:
-    return (*(data.shape or ()), *[data.dtype.itemsize // 4] * bool(data.dtype.names))
-
-
 class _Hdf5Source(Source):
     def __init__(self, file: Pinned, options: ReadOptions) -> None:
         with _opened(file) as root:
             names: list[str] = []
             root.visit(names.append)
             found = {name: root[name] for name in names if isinstance(root[name], h5py.Dataset)}
-            forms = {name: (_shape(data), data.dtype.kind) for name, data in found.items()}
+            fields = {name: [data.dtype.itemsize // 4] for name, data in found.items() if data.dtype.names}
+            forms = {n: ((*(data.shape or ()), *fields.get(n, ())), data.dtype.kind) for n, data in found.items()}
             key = choose_array(file.path, "two-dimensional dataset", options.key and options.key.lstrip("/"), forms)
             if found[key].is_virtual or found[key].external:  # missing parts would silently read as zeros
                 raise ValueError(f"{file.path}: the values of {key!r} lie in other files; project those")

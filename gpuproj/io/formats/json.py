@@ -3,7 +3,6 @@
 import base64
 import itertools
 import json
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -21,10 +20,7 @@ from gpuproj.io.source import Batch, ReadOptions, Writer, naming, row_name
 OPTIONS = (*table.OPTIONS, "encoding")
 MAX_DOCUMENT_CHARACTERS = 1 << 28  # of a file that is one value, and is loaded whole; Python takes about 3 GB for it
 PIECE_VALUES = 1 << 18
-AS_JSON = {
-    b"gpuproj": b"json"
-}  # marks a column whose values have no one type and are no texts. They are held as JSON text
-
+AS_JSON = {b"gpuproj": b"json"}  # marks a column of values with no one type, which are held as JSON text
 MOST_KEYS = 256  # that are not in the first records. Any more share one column
 OTHER_KEYS = "other_keys"
 
@@ -54,9 +50,8 @@ class JsonSource(table.TableSource):
         with naming(file.path):
             document = self._load() if formats.ending(file.path, options) == ".json" else None
             document = keyed_by_id(document, options.key, notes)
-        self._document = (
-            document if document is None or (isinstance(document, list) and not is_vector(document)) else [document]
-        )
+        many = isinstance(document, list) and not is_vector(document)
+        self._document = document if many or document is None else [document]
         head = [record for _, record in itertools.islice(self._records(), table.SAMPLED_ROWS)]
         self._opened = {"", *(name for record in head for name in containers("", record))}
         if options.key is not None:  # containers of other vectors then pass through whole
@@ -72,10 +67,8 @@ class JsonSource(table.TableSource):
                 values, so_far = [row.get(key) for row in piece], types.get(key, pa.null())
                 types[key] = None if so_far is None else _type_of(values, so_far)
                 texts.update([key] * (str in map(type, values)))
-        fields = [
-            pa.field(key, kind or pa.string(), metadata=None if kind or key in texts else AS_JSON)
-            for key, kind in types.items()
-        ]
+        marks = {key: AS_JSON for key, kind in types.items() if not kind and key not in texts}
+        fields = [pa.field(key, kind or pa.string(), metadata=marks.get(key)) for key, kind in types.items()]
         self._types, self._around = types, False
         self._schema = pa.schema(fields + [pa.field(OTHER_KEYS, pa.string(), metadata=AS_JSON)] * self._overflows)
         super().__init__(file, self._schema, rows, options)
@@ -95,12 +88,11 @@ class JsonSource(table.TableSource):
                 remedy = "save it as JSON Lines; if it is that already, pass --format jsonl"
                 raise ValueError(f"{self.path} is above the limit of {MAX_DOCUMENT_CHARACTERS} characters; {remedy}")
         try:
-            document = json.loads("".join(blocks))
+            return json.loads("".join(blocks))
         except (json.JSONDecodeError, RecursionError) as error:
             if getattr(error, "msg", "") == "Extra data":
                 return None
             raise ValueError(f"{self.path} is truncated, damaged or not JSON: {error}") from None
-        return document
 
     def _records(self) -> Iterator[tuple[str, Record]]:
         """Each record, and its line if it has one."""
@@ -134,24 +126,19 @@ class JsonSource(table.TableSource):
 
         def column(key: str, piece: list[Record]) -> Any:
             values, kind = [row.get(key) for row in piece], self._types[key]
-            return pa.array(
-                values if kind else [v if v is None or isinstance(v, str) else _encoded(v) for v in values],
-                kind or pa.string(),
-            )
+            if not kind:
+                values = [value if value is None or isinstance(value, str) else _encoded(value) for value in values]
+            return pa.array(values, kind or pa.string())
 
-        def columns(piece: list[Record]) -> list[Any]:
+        def as_table(piece: list[Record]) -> Any:
             own = [column(key, piece) for key in features]
             if self._around:
-                return own + [
-                    pa.array([_members(row, features, after) for row in piece], pa.string()) for after in (False, True)
-                ]
+                sides = (pa.array([_members(row, features, after) for row in piece]) for after in (False, True))
+                return pa.table([*own, *sides], [*features, "", ""])
             rest = (_encoded({k: v for k, v in row.items() if k not in self._types}) for row in piece)
-            return own + ([pa.array(rest, pa.string())] if self._overflows else [])
+            return pa.table(own + ([pa.array(rest, pa.string())] if self._overflows else []), schema=self._schema)
 
-        names = [*features, "", ""] if self._around else None
-        return 0, (
-            pa.table(columns(piece), names, None if names else self._schema) for piece in self._pieces() if piece
-        )
+        return 0, map(as_table, filter(None, self._pieces()))
 
 
 open_source = JsonSource
@@ -159,20 +146,12 @@ open_source = JsonSource
 
 def _as_text(value: Any) -> str:
     """For what JSON has no type for."""
-    return (
-        base64.b64encode(value).decode() if isinstance(value, bytes) else getattr(value, "isoformat", value.__str__)()
-    )
+    if isinstance(value, bytes):
+        return base64.b64encode(value).decode()
+    return getattr(value, "isoformat", value.__str__)()
 
 
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False, default=_as_text).encode
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _encoded(value: Any) -> str:
@@ -180,7 +159,7 @@ def _encoded(value: Any) -> str:
     try:
         text = _encode(value)
     except ValueError:
-        text = _encode(_finite(value))
+        text = _encode(json.loads(json.dumps(value, default=_as_text), parse_constant=lambda _: None))
     return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 

@@ -14,9 +14,8 @@ def is_vector(value: Any) -> bool:
         return cells.BASE64.fullmatch(value) is not None and cells.vector_length(value) > 0
     if not isinstance(value, list) or not value or isinstance(value[-1], list | dict):
         return False
-    return type(value[0]) in (int, float) or (
-        isinstance(value[0], str) and "." in value[0] and cells.is_number(value[0])
-    )
+    first = value[0]
+    return type(first) in (int, float) or (isinstance(first, str) and "." in first and cells.is_number(first))
 
 
 def _holds_vectors(value: Any) -> bool:
@@ -58,11 +57,9 @@ def as_record(value: Any) -> Record:
 
 def keyed_by_id(value: Any, key: str | None, notes: list[str]) -> Any:
     """Objects whose keys are the rows' ids, as lists of records. One that ``key`` points into stays as it is."""
-    if (
-        not isinstance(value, dict)
-        or not value
-        or (key is not None and any(f".{key}".endswith(f".{k}") and is_vector(v) for k, v in value.items()))
-    ):
+    if not isinstance(value, dict) or not value:
+        return value
+    if key is not None and any(f".{key}".endswith(f".{name}") and is_vector(item) for name, item in value.items()):
         return value
     items = list(value.values())
     if len(items) > 1 and _is_column_of_vectors(value) and len(items[0] or ()) == len(items[1] or ()):
@@ -73,9 +70,7 @@ def keyed_by_id(value: Any, key: str | None, notes: list[str]) -> Any:
     if not _holds_vectors(value):
         if not numbered and not any(map(str.isdecimal, value)):
             raise ValueError("its outer keys may be rows or columns; save it as a list of records")
-        notes.append(
-            'the outer keys were taken as columns, as pandas writes them; for rows, save with orient="records"'
-        )
+        notes.append('the outer keys were taken as columns, as pandas writes; for rows, save with orient="records"')
     elif sum(map(_is_column_of_vectors, items)) not in range(1, max(2, len(items) + numbered)):
         return [{"id": name} | item for name, item in value.items()] if len(items) > 1 else value
     return [{"index": row} | {name: column[row] for name, column in value.items()} for row in items[0]]

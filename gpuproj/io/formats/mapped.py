@@ -28,10 +28,8 @@ class MappedSource(Source):
         row_bytes, present = (self.prefix + self.width) * stored.itemsize, file.size - offset
         if present < self.rows * row_bytes:
             where = row_name(path, present // row_bytes) if order == "C" else f"{path}: the data"
-            raise ValueError(
-                f"{where} is cut short: the file is truncated, with {present} of the "
-                f"{self.rows * row_bytes} bytes that {self.rows} rows need"
-            )
+            size = f"{present} of the {self.rows * row_bytes} bytes that {self.rows} rows need"
+            raise ValueError(f"{where} is cut short: the file is truncated, with {size}")
         self.spare_bytes = present - self.rows * row_bytes
 
     def _map(self) -> np.ndarray:

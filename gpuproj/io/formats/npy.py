@@ -35,13 +35,8 @@ def open_source(file: Pinned, options: ReadOptions) -> Source:
         if dtype.kind not in "biuf":
             kind = "pickled objects, which are never loaded" if dtype.hasobject else f"the dtype {dtype}"
             raise ValueError(f"{file.path} holds {kind}; save an array of real numbers")
-        source = MappedSource(
-            file,
-            stream.tell(),
-            (*shape, 1) if options.one_axis and len(shape) == 1 else shape,
-            dtype,
-            "F" if fortran else "C",
-        )
+        shape = (*shape, 1) if options.one_axis and len(shape) == 1 else shape
+        source = MappedSource(file, stream.tell(), shape, dtype, "F" if fortran else "C")
     if source.spare_bytes:
         source.columns.left_out = ["what follows the first array"]
         cause = "np.save was called more than once on it, or rows were appended"

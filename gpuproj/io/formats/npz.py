@@ -80,9 +80,8 @@ class _SparseSource(Source):
                     row = first + int(np.searchsorted(edges - edges[0], place, side="right")) - 1
                     raise ValueError(f"{row_name(self.path, row)} has the column {columns[place]}, out of range")
                 values = values.astype(np.promote_types(arrays.float_dtype(values.dtype), np.float32))
-                yield Batch(
-                    first, scipy.sparse.csr_array((values, columns, edges - edges[0]), (last - first, self.width))
-                )
+                rows = scipy.sparse.csr_array((values, columns, edges - edges[0]), (last - first, self.width))
+                yield Batch(first, rows)
 
 
 class _DenseSource(Source):
@@ -115,7 +114,6 @@ def open_source(file: Pinned, options: ReadOptions) -> Source:
         loaded = [members[key]] * members[key].fortran
     if sum(member.nbytes for member in loaded) > MAX_WHOLE_BYTES:
         remedy = "save x.tocsr() or np.ascontiguousarray(x), which stream"
-        raise ValueError(
-            f"{file.path} would be loaded whole, and is above the limit of {MAX_WHOLE_BYTES} bytes; {remedy}"
-        )
+        limit = f"the limit of {MAX_WHOLE_BYTES} bytes"
+        raise ValueError(f"{file.path} would be loaded whole, and is above {limit}; {remedy}")
     return _SparseSource(file) if sparse else _DenseSource(file, key, members)

@@ -25,9 +25,8 @@ METADATA_KEY = b"gpuproj"
 def _opened(file: Pinned, unit: str = "ns") -> Iterator[Any]:
     """With a read buffer, so that a huge row group is not read whole."""
     try:
-        with pq.ParquetFile(
-            file.name(), buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit=unit
-        ) as table:
+        table = pq.ParquetFile(file.name(), buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit=unit)
+        with table:
             yield table
     except (pa.ArrowException, OSError) as error:
         if isinstance(error, PermissionError | FileNotFoundError | MemoryError):
@@ -108,11 +107,8 @@ def _storable(kind: Any) -> Any:
     """Parquet's writer takes no dictionary of views, as polars' categories are."""
     if pa.types.is_dictionary(kind) and pa.types.is_string_view(kind.value_type):
         return pa.dictionary(kind.index_type, pa.large_string(), kind.ordered)
-    return (
-        pa.large_list(_storable(kind.value_type))
-        if pa.types.is_large_list(kind) and "dictionary" in str(kind)
-        else kind
-    )
+    nested = pa.types.is_large_list(kind) and "dictionary" in str(kind)
+    return pa.large_list(_storable(kind.value_type)) if nested else kind
 
 
 class ParquetWriter(Writer):
@@ -124,9 +120,7 @@ class ParquetWriter(Writer):
         fields = [pa.field("", pa.string())] * len(columns.kept) if columns.schema is None else list(columns.schema)
         vectors = pa.list_(pa.from_numpy_dtype(output.array_dtype), output.width)
         fields.insert(columns.position, pa.field("", vectors, metadata=columns.vector_metadata))
-        fields = [
-            field.with_name(name).with_type(_storable(field.type)) for field, name in zip(fields, names, strict=True)
-        ]
+        fields = [old.with_name(name).with_type(_storable(old.type)) for old, name in zip(fields, names, strict=True)]
         self._schema = pa.schema(fields, _metadata(output, names.pop(columns.position)))
         self._writer = pq.ParquetWriter(file, self._schema, use_dictionary=names)
 

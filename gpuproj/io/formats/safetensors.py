@@ -5,7 +5,6 @@ every page that it has read resident, and can only write a tensor that is in mem
 """
 
 import json
-import math
 from typing import Any
 
 import numpy as np
@@ -39,9 +38,8 @@ def _header(pinned: Pinned) -> tuple[dict[str, Any], int]:
     with pinned.open() as file:
         length = int.from_bytes(file.read(8), "little")
         if length > min(MAX_HEADER_BYTES, pinned.size - 8):
-            raise ValueError(
-                f"its header claims {length} bytes, more than the file holds or the limit of {MAX_HEADER_BYTES}"
-            )
+            limit = f"the limit of {MAX_HEADER_BYTES}"
+            raise ValueError(f"its header claims {length} bytes, more than the file holds or {limit}")
         header = json.loads(file.read(length))
     header.pop("__metadata__", None)
     return header, 8 + length
@@ -52,9 +50,7 @@ def open_source(file: Pinned, options: ReadOptions) -> Source:
     damaged = f"{path} is truncated, damaged or not a safetensors file"
     try:
         header, start = _header(file)
-        tensors = {
-            name: (t["dtype"], tuple(map(int, t["shape"])), start + t["data_offsets"][0]) for name, t in header.items()
-        }
+        tensors = {k: (t["dtype"], (*map(int, t["shape"]),), start + t["data_offsets"][0]) for k, t in header.items()}
     except (ValueError, TypeError, KeyError, IndexError, AttributeError, RecursionError) as error:
         raise ValueError(f"{damaged}: {error}") from None
     kinds = {name: "f" if "F" in name else "i" for name in _STORED | _FOREIGN}
@@ -79,12 +75,8 @@ class SafetensorsWriter(Writer):
 
     def write_header(self) -> None:
         output = self.output
-        shape = [output.rows, output.width]
-        tensor = {
-            "dtype": (_FLOATS | {torch.uint8: "U8"})[output.dtype],
-            "shape": shape,
-            "data_offsets": [0, math.prod(shape) * output.dtype.itemsize],
-        }
+        kind, size = (_FLOATS | {torch.uint8: "U8"})[output.dtype], output.rows * output.width * output.dtype.itemsize
+        tensor = {"dtype": kind, "shape": [output.rows, output.width], "data_offsets": [0, size]}
         header = json.dumps({"__metadata__": output.metadata, output.columns.vector: tensor}).encode()
         header += b" " * (-(8 + len(header)) % 64)  # so that readers who map the file get aligned rows
         self.file.write(len(header).to_bytes(8, "little") + header)

@@ -52,11 +52,8 @@ def _plain(column: Any) -> Any:
 def _unwrapped(column: Any) -> Any:
     """The lists of numbers in a batch of one, in lists of numeric strings or in Spark's vectors; otherwise None."""
     kind, column = _plain(column).type, _plain(column)
-    if (
-        pa.types.is_struct(kind)
-        and {"type", "values"} <= {field.name for field in kind}
-        and _list_type(kind["values"].type)
-    ):
+    fields = {field.name: field.type for field in kind} if pa.types.is_struct(kind) else {}
+    if {"type", "values"} <= fields.keys() and _list_type(fields["values"]):
         if not pc.any(pc.equal(column.field("type").cast(pa.string()), "0")).as_py():
             return column.flatten()[kind.get_field_index("values")]
         return pa.array([_densified(vector) for vector in column.to_pylist()], pa.list_(pa.float64()))
@@ -81,20 +78,21 @@ def _numbers_within(value: Any) -> int:
     return int(isinstance(value, float))
 
 
+def _has_decimals(numbers: Any) -> bool:
+    return pc.any(pc.not_equal(numbers, pc.floor(numbers))).as_py()
+
+
 def _sampled(sample: Any, usual_width: int) -> roles.Table:
     columns, lists, unread = [], {}, {}
     weak, tokens, wrapped = set[int](), set[int](), set[int]()
     for index, column in enumerate(sample.columns):
         kind, numbers = column.type, _plain(column) if _list_type(column.type) else _unwrapped(column)
         readable = _is_number(kind) or _is_text(kind) or pa.types.is_boolean(kind) or pa.types.is_decimal(kind)
-        if numbers is not None and (
-            _list_type(kind) or pc.any(pc.not_equal(flat := numbers.flatten(), pc.floor(flat))).as_py()
-        ):
+        if numbers is not None and (_list_type(kind) or _has_decimals(numbers.flatten())):
             lengths = numbers.value_lengths().to_pylist()[:9]  # the commonest, so that the odd row is blamed
             usual = max(filter(None, lengths), key=lengths.count, default=0 if lengths else usual_width)
-            lists[index] = roles.Listing(
-                getattr(numbers.type, "list_size", usual), pa.types.is_integer(numbers.type.value_type)
-            )
+            whole = pa.types.is_integer(numbers.type.value_type)
+            lists[index] = roles.Listing(getattr(numbers.type, "list_size", usual), whole)
             wrapped |= set() if _list_type(kind) else {index}
         elif not readable and (values := [v for v in column[:9].to_pylist() if v is not None]):
             raw = isinstance(values[0], bytes) and len(set(map(len, values))) == 1 and len(values[0]) > 32
@@ -129,14 +127,11 @@ class TableSource(Source):
             table, own = _sampled(sample, usual_width), (schema.metadata or {}).get(VECTORS_KEY, b"").decode()
             if options.key is None and options.features is None and own in map(table.label, table.typed):
                 options = replace(options, key=own)
-            if not rows and not any(found.length for found in table.lists.values()):
-                width = 0
-            else:
-                features, self._listed, width = roles.assign(file.path, table, options)
+            known = rows or any(found.length for found in table.lists.values())
+            features, self._listed, width = roles.assign(file.path, table, options) if known else ([], False, 0)
         if not width:
-            raise (
-                ValueError(f"{row_name(file.path, 0)} is null or empty") if rows else NoRows(f"{file.path} has no rows")
-            )
+            path = file.path
+            raise ValueError(f"{row_name(path, 0)} is null or empty") if rows else NoRows(f"{path} has no rows")
         types, names = schema.types, schema.names
         kinds = {getattr(_list_type(types[i]), "value_type", types[i]) for i in features}
         floats = [kind.bit_width for kind in kinds if pa.types.is_floating(kind)]
@@ -164,26 +159,17 @@ class TableSource(Source):
         return index is not None and (index["name"], index["start"], index["step"]) != (None, 0, 1)
 
     def write_range_out(self) -> None:
-        if (index := self.stored_range()) is not None:
-            name, schema, self._range = str(index["name"]), self.columns.schema, index
-            name = (
-                "__index_level_0__" if index["name"] is None or name in (*schema.names, self.columns.vector) else name
-            )
-            described = {
-                "name": index["name"],
-                "field_name": name,
-                "pandas_type": "int64",
-                "numpy_type": "int64",
-                "metadata": None,
-            }
-            account = _pandas(schema) | {
-                "index_columns": [name],
-                "columns": [*_pandas(schema).get("columns", []), described],
-            }
-            schema = schema.append(pa.field(name, pa.int64())).with_metadata(
-                schema.metadata | {b"pandas": json.dumps(account)}
-            )
-            self.columns = replace(self.columns, kept=[*self.columns.kept, name], schema=schema)
+        if (index := self.stored_range()) is None:
+            return
+        name, schema, self._range = str(index["name"]), self.columns.schema, index
+        if index["name"] is None or name in (*schema.names, self.columns.vector):
+            name = "__index_level_0__"
+        account, types = _pandas(schema), dict.fromkeys(["pandas_type", "numpy_type"], "int64")
+        described = {"name": index["name"], "field_name": name, "metadata": None} | types
+        account |= {"index_columns": [name], "columns": [*account.get("columns", []), described]}
+        metadata = schema.metadata | {b"pandas": json.dumps(account)}
+        schema = schema.append(pa.field(name, pa.int64())).with_metadata(metadata)
+        self.columns = replace(self.columns, kept=[*self.columns.kept, name], schema=schema)
 
     def join(self, writer: type[Writer]) -> None:
         if writer.name != "parquet" and self.has_range_ids():
@@ -214,30 +200,27 @@ class TableSource(Source):
         def locate(row: int) -> str:
             return row_name(self.path, start + row)
 
-        if self._listed and _is_text(columns[0].type):
-            return cells.parse(columns[0].cast(pa.large_string()), self.width, True, ".", False, locate)
+        def parsed(column: Any, width: int) -> np.ndarray:
+            return cells.parse(column.cast(pa.large_string()), width, self._listed, ".", False, locate)
+
         if not self._listed:
-            columns = [
-                column
-                if _is_number(column.type)
-                else pa.array(cells.parse(column.cast(pa.string()), 1, False, ".", False, locate)[:, 0])
-                for column in columns
-            ]
+            columns = [column if _is_number(column.type) else pa.array(parsed(column, 1)[:, 0]) for column in columns]
+        elif _is_text(columns[0].type):
+            return parsed(columns[0], self.width)
         else:
-            if not _list_type(columns[0].type):
+            if not _list_type((wrapped := columns[0]).type):
                 with naming(self.path):
-                    whole, columns = columns[0], [_unwrapped(columns[0])]
-                for row in (
-                    i for i in range(len(whole) * (columns[0] is None)) if _unwrapped(whole[i : i + 1]) is None
-                ):
+                    columns = [_unwrapped(wrapped)]
+                if columns[0] is None:
+                    row = next(i for i in range(len(wrapped)) if _unwrapped(wrapped[i : i + 1]) is None)
                     raise ValueError(f"{locate(row)} holds no single list of numbers")
             lengths = columns[0].value_lengths().fill_null(-1).to_numpy()
             for index in np.flatnonzero(lengths != self.width)[:1]:
                 problem = "null" if lengths[index] < 0 else f"ragged: it is {lengths[index]} wide, not {self.width}"
-                raise ValueError(f"{row_name(self.path, start + index)} is {problem}")
+                raise ValueError(f"{locate(index)} is {problem}")
             columns = [columns[0].flatten()]
         if nulls := [pc.index(column.is_null(), True).as_py() for column in columns if column.null_count]:
-            raise ValueError(f"{row_name(self.path, start + min(nulls) * len(columns) // self.width)} holds a null")
+            raise ValueError(f"{locate(min(nulls) * len(columns) // self.width)} holds a null")
         if self._listed:
             return columns[0].to_numpy().reshape(-1, self.width)
         return np.stack([column.to_numpy() for column in columns], axis=1)

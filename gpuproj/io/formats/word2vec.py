@@ -48,15 +48,13 @@ class _BinarySource(Source):
                     raise ValueError(f"{row_name(self.path, row)} is cut short: the file is truncated or damaged")
                 token, at = data[at:space].lstrip(b"\n"), space + 1 + size
                 if row == self.rows - 1 and (data[at:] + stream.read(100)).strip():
-                    raise ValueError(
-                        f"{self.path} goes on after its {self.rows} rows; if it is text, pass --format vec"
-                    )
+                    remedy = "if it is text, pass --format vec"
+                    raise ValueError(f"{self.path} goes on after its {self.rows} rows; {remedy}")
                 try:
                     yield token.decode(self._encoding), data[space + 1 : at]
                 except (UnicodeError, LookupError):
-                    raise ValueError(
-                        f"{row_name(self.path, row)} is not {self._encoding}; try --encoding latin-1"
-                    ) from None
+                    problem = f"is not {self._encoding}; try --encoding latin-1"
+                    raise ValueError(f"{row_name(self.path, row)} {problem}") from None
 
     def batches(self, start: int, stop: int, size: int) -> Iterator[Batch]:
         records = itertools.islice(self._records(), start, stop)

@@ -3,6 +3,7 @@
 A block in which every line is an ordinary record is taken as it is. Any other goes through ``split_records``.
 """
 
+import collections
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -60,77 +61,60 @@ class Account:
 
 def _is_remark(record: Record, dialect: Dialect) -> bool:
     """A comment such as np.savetxt's footer, a table's rule, or the header again after appending."""
-    size, first = len(record.cells), record.cells[0]
-    if (
-        record.cells[1:] == (dialect.header or [])[1:]
-        and dialect.header
-        and first.lstrip("# ") == dialect.header[0].lstrip("# ")
-    ):
+    (first, *rest), header = record.cells, dialect.header
+    if header and rest == header[1:] and first.lstrip("# ") == header[0].lstrip("# "):
         if dialect.header_like_rows:
-            raise ValueError(
-                f"line {record.line} may be a row, or the header again; if it is a row, pass --no-header --skip-rows 1"
-            )
+            remedy = "if it is a row, pass --no-header --skip-rows 1"
+            raise ValueError(f"line {record.line} may be a row, or the header again; {remedy}")
         return True
-    return size != dialect.width and (
-        (first[:1] == "#" and 2 * count_numbers(record.cells) < size) or bool(_RULE.fullmatch(first))
-    )
+    comment = first[:1] == "#" and 2 * count_numbers(record.cells) < len(record.cells)
+    return len(record.cells) != dialect.width and (comment or bool(_RULE.fullmatch(first)))
 
 
 def read_chunks(lines: Lines, dialect: Dialect, options: ReadOptions, account: Account) -> Iterator[Chunk]:
     """A line of nothing but delimiters is padding at the end of a sheet, but elsewhere it may be a missing row."""
-    row, gap, records = (
-        0,
-        None,
-        split_records(lines, dialect.delimiter, dialect.width, dialect.promised_rows is not None),
-    )
-    ahead: list[Record] = []  # taken early, to see whether the footer has begun
+    records = split_records(lines, dialect.delimiter, dialect.width, dialect.promised_rows is not None)
+    row, gap, ahead = 0, None, collections.deque[Record]()  # ahead: taken early, to see whether the footer has begun
     while not account.footer:
-        chunk = None
-        if not (lines.pending or ahead) and (block := next(lines.blocks, None)):
-            chunk = None if gap or block[0] < dialect.first_line else _ordinary(*block, dialect)
-            if chunk is None:
-                lines.load(*block)
-        elif not (lines.pending or ahead):
-            return
-        if chunk is None:
-            found, loaded = list[Record](), lines.loaded
-            while lines.pending and lines.pending[0][0] < dialect.first_line:
-                lines.pending.popleft()
-            while (
-                record := ahead.pop(0)
-                if ahead
-                else next(records, None)
-                if lines.pending and lines.loaded == loaded
-                else None
-            ):
-                size, where = len(record.cells), f"row {row + len(found)} (counting from 0), line"
-                if record.empty:
-                    gap = None if options.skip_empty else gap or record.line
-                    continue
-                if options.skip_footer and (gap or size != dialect.width):
-                    while (left := 1 + sum(not r.empty for r in ahead)) <= options.skip_footer and (
-                        more := next(records, None)
-                    ):
-                        ahead.append(more)
-                    if left <= options.skip_footer:
-                        account.footer = left
-                        break
-                if _is_remark(record, dialect):
-                    account.skipped.append(record.line)
-                elif gap:
-                    raise ValueError(f"{where} {gap}, is null; to skip empty rows pass --skip-empty")
-                elif size != dialect.width:
-                    hint = (
-                        "; to skip a footer pass --skip-footer"
-                        if row or found
-                        else "; to skip a title pass --skip-rows"
-                    )
-                    raise ValueError(
-                        f"{where} {record.line}, is ragged or cut short: it has {size} cells, not {dialect.width}{hint}"
-                    )
-                else:
-                    found.append(record)
-            chunk = Chunk([record.line for record in found], [JOINT.join(record.cells) for record in found], JOINT)
-        row += len(chunk.texts)
-        if chunk.texts:
-            yield chunk
+        if not (lines.pending or ahead):
+            if (block := next(lines.blocks, None)) is None:
+                return
+            if not gap and block[0] >= dialect.first_line and (chunk := _ordinary(*block, dialect)):
+                row += len(chunk.texts)
+                yield from [chunk] * bool(chunk.texts)
+                continue
+            lines.load(*block)
+        found, loaded = list[Record](), lines.loaded
+        while lines.pending and lines.pending[0][0] < dialect.first_line:
+            lines.pending.popleft()
+        while ahead or (lines.pending and lines.loaded == loaded):
+            if (record := ahead.popleft() if ahead else next(records, None)) is None:
+                break
+            size, where = len(record.cells), f"row {row + len(found)} (counting from 0), line"
+            if record.empty:
+                gap = None if options.skip_empty else gap or record.line
+                continue
+            if options.skip_footer and (gap or size != dialect.width):
+                account.footer = _last_records(records, ahead, options.skip_footer)
+            if account.footer:
+                break
+            if _is_remark(record, dialect):
+                account.skipped.append(record.line)
+            elif gap:
+                raise ValueError(f"{where} {gap}, is null; to skip empty rows pass --skip-empty")
+            elif size != dialect.width:
+                hint = "a footer pass --skip-footer" if row or found else "a title pass --skip-rows"
+                problem = f"is ragged or cut short: it has {size} cells, not {dialect.width}"
+                raise ValueError(f"{where} {record.line}, {problem}; to skip {hint}")
+            else:
+                found.append(record)
+        row += len(found)
+        if found:
+            yield Chunk([record.line for record in found], [JOINT.join(record.cells) for record in found], JOINT)
+
+
+def _last_records(records: Iterator[Record], ahead: collections.deque[Record], most: int) -> int:
+    """How many are left, with the one in hand, or 0 if there are more than ``most``."""
+    while (left := 1 + sum(not record.empty for record in ahead)) <= most and (more := next(records, None)):
+        ahead.append(more)
+    return left if left <= most else 0

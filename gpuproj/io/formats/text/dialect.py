@@ -6,7 +6,7 @@ import re
 import statistics
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
@@ -65,8 +65,7 @@ def detect(head: Callable[[], Lines], options: ReadOptions) -> Dialect:
         rows, size = map(int, records[0].cells)
         if options.header is not False and any(len(record.cells) == size + 1 for record in records[1:]):
             return Dialect(delimiter, size + 1, None, records[1].line, rows)
-    widths = [len(record.cells) for record in records if count_numbers(record.cells)]
-    if not widths:
+    if not (widths := [len(record.cells) for record in records if count_numbers(record.cells)]):
         raise ValueError(f"no numbers were found with the delimiter {delimiter!r}; see --delimiter and --skip-rows")
     width = statistics.mode(widths[::-1] if len(widths) == 2 and records[0].cells[0][:1] == "#" else widths)
     header, data = _split_top(split(delimiter, HEAD, width), width, delimiter, options.header)
@@ -74,9 +73,7 @@ def detect(head: Callable[[], Lines], options: ReadOptions) -> Dialect:
         raise ValueError("it has a header but no rows")
     if header and re.match(r"# *\w", header[0]):  # np.savetxt's mark
         header = [header[0].lstrip("# "), *header[1:]]
-    alike = header is not None and all(
-        text.strip().isdecimal() for row in (header, *_usual(data[:FEWEST], width)) for text in row
-    )
+    alike = all(text.strip().isdecimal() for row in (header or [""], *_usual(data[:FEWEST], width)) for text in row)
     return Dialect(delimiter, width, header, data[0].line, header_like_rows=alike)
 
 
@@ -127,28 +124,19 @@ def _split_top(
 
     start = next((index for index, record in enumerate(records) if is_data(record) and not is_header(record)), 0)
     # np.savetxt marks a header so. Where the first column is text, such a line is a row like any other.
-    if (
-        has_header is not False
-        and records[start].cells[0].startswith("# ")
-        and columns[:1] == [0]
-        and delimiter != SPACE
-        and records[start + 1 :]
-    ):
+    marked = records[start].cells[0].startswith("# ") and columns[:1] == [0] and delimiter != SPACE
+    if has_header is not False and marked and records[start + 1 :]:
         return records[start].cells, records[start + 1 :]
     headers = [index for index in range(start) if is_header(records[index])]
     if headers and has_header is not False:
+        header, *data = records[headers[-1] :]
         if has_header is None:
-            _check_like_the_rest(
-                records[headers[-1] + 1 :], columns, width, "--skip-rows and --header, or --header alone"
-            )
-        return records[headers[-1]].cells, records[headers[-1] + 1 :]
+            _check_like_the_rest(data, columns, width, "--skip-rows and --header, or --header alone")
+        return header.cells, data
     for index, record in enumerate(records[:start]):  # a broken first row must be reported, not taken for a title
         texts = [text for text in record.cells if delimiter != SPACE or not text.isdigit()]
-        padded_title = (
-            all(holds_numbers(row[0]) for row in rows)
-            and not cell.is_null(record.cells[0])
-            and not any(record.cells[1:])
-        )
+        alone = not cell.is_null(record.cells[0]) and not any(record.cells[1:])
+        padded_title = alone and all(holds_numbers(row[0]) for row in rows)
         if record.cells[0].startswith("# ") and len(record.cells) != width:  # np.savetxt's header
             continue
         if count_numbers(texts) or (len(record.cells) == width and delimiter != SPACE and not padded_title):
@@ -167,6 +155,11 @@ def _numbers(records: list[Record], columns: list[int], width: int) -> np.ndarra
     return np.array([[cell.value_of(row[i]) for i in columns] for row in rows]).reshape(len(rows), len(columns))
 
 
+def _share_of_decimals(records: list[Record], columns: list[int], width: int) -> float:
+    texts = [row[i].strip().lstrip("-") for row in _usual(records, width) for i in columns]
+    return sum(not text.isdecimal() for text in texts) / max(1, len(texts))
+
+
 def _numbers_the_columns(records: list[Record], columns: list[int], width: int, delimiter: str) -> bool:
     """Whether the first record is a header such as pandas writes for unnamed columns: 0, 1, 2, ..."""
     if len(records[0].cells) != width or len(values := _numbers(records, columns, width)) < 2:
@@ -174,7 +167,7 @@ def _numbers_the_columns(records: list[Record], columns: list[int], width: int, 
     first = values[0][np.isfinite(values[0])]
     written_whole = all(records[0].cells[i].strip().isdecimal() for i in columns if cell.is_number(records[0].cells[i]))
     counts_up = len(first) > 1 and written_whole and first[0] <= 1 and (np.diff(first) == 1).all()
-    decimals = any(not row[i].strip().lstrip("-").isdecimal() for row in _usual(records[1:], width) for i in columns)
+    decimals = _share_of_decimals(records[1:], columns, width) > 0
     return delimiter != SPACE and counts_up and (len(first) < len(columns) or (decimals and len(first) > 2))
 
 
@@ -183,52 +176,34 @@ def _check_like_the_rest(records: list[Record], columns: list[int], width: int, 
     if len(_usual(records[:1], width)) < 1 or len(values := _numbers(records, columns, width)) < 2:
         return
     known = np.isfinite(values).all(0)
-    texts, (first, *rest) = (
-        [records[0].cells[i].strip() for i, k in zip(columns, known, strict=True) if k],
-        values[:, known],
-    )
-    others = np.array([row for row in rest if (row != first).any()] or rest)
+    texts, (first, *rest) = [records[0].cells[i].strip() for i in compress(columns, known)], values[:, known]
+    others, size = np.array([row for row in rest if (row != first).any()] or rest), len(first)
 
     def in_order(row: np.ndarray) -> bool:
         return bool((np.diff(row) > 0).all() or (np.diff(row) < 0).all())
 
-    if len(first) < 2:
+    if size < 2:
         return
-    decimals = (
-        np.mean(
-            [not row[i].strip().lstrip("-").isdecimal() for row in _usual(records[1:SNIFFED], width) for i in columns]
-        )
-        > 0.4
-    )
-    whole = all(map(str.isdecimal, texts)) and (in_order(first) or len(set(first)) >= max(3, len(first) / 2))
-    even = len(first) > 2 and np.allclose(np.diff(first), first[1] - first[0], rtol=1e-6, atol=0)
-    ordered = (
-        in_order(first)
-        and (len(first) > 9 or (even and (len(first) > 3 or first[0] in (0, 1))))
-        and not any(map(in_order, others[:3]))
-    )
-    apart = (
-        len(first) > 4
-        and len(others) > 3
-        and (np.abs(first) > np.abs(others).max(0)).all()
-        and np.median(np.abs(first)) > 10 * np.abs(others).max()
-    )
-    if (whole and decimals) or ordered or apart:
+    whole = all(map(str.isdecimal, texts)) and (in_order(first) or len(set(first)) >= max(3, size / 2))
+    even = size > 2 and np.allclose(np.diff(first), first[1] - first[0], rtol=1e-6, atol=0)
+    ordered = in_order(first) and (size > 9 or (even and (size > 3 or first[0] in (0, 1))))
+    above = (np.abs(first) > np.abs(others).max(0)).all() and np.median(np.abs(first)) > 10 * np.abs(others).max()
+    if (
+        (whole and _share_of_decimals(records[1:SNIFFED], columns, width) > 0.4)
+        or (ordered and not any(map(in_order, others[:3])))
+        or (above and size > 4 and len(others) > 3)
+    ):
         raise ValueError(f"line {records[0].line} ({', '.join(texts[:4])}, ...) may be a header or data; pass {flags}")
 
 
 def decimal_mark(numbers: Iterable[str], dialect: Dialect, given: str | None) -> str:
-    if given is not None:
-        if given not in (".", ","):
-            raise ValueError(f"--decimal must be '.' or ',', got {given!r}")
+    if given not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ',', got {given!r}")
+    if given:
         return given
     marked = list(islice((text for text in numbers if ("," in text or "." in text) and cell.is_number(text)), 1 << 14))
-    telling = [text for text in marked if not cell.may_be_thousands(text)]
-    if telling:
+    if telling := [text for text in marked if not cell.may_be_thousands(text)]:
         return statistics.mode("," if text.rfind(",") > text.rfind(".") else "." for text in telling)
-    for text in marked:
-        if "," in text or dialect.delimiter == ";":
-            raise ValueError(
-                f"the mark in {text.strip()!r} may be a decimal point or separate thousands; pass --decimal"
-            )
+    for text in (text for text in marked if "," in text or dialect.delimiter == ";"):
+        raise ValueError(f"the mark in {text.strip()!r} may be a decimal point or separate thousands; pass --decimal")
     return "."

@@ -31,9 +31,8 @@ def _encoding(head: bytes, named: str | None) -> str:
         try:
             "".encode(named)
         except LookupError:
-            raise ValueError(
-                f"unknown --encoding {named!r}; try cp1252, latin-1, utf-16 or another Python codec"
-            ) from None
+            remedy = "try cp1252, latin-1, utf-16 or another Python codec"
+            raise ValueError(f"unknown --encoding {named!r}; {remedy}") from None
         return named
     for zeros, name in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):  # digits are half zero bytes
         if 2 * zeros.count(0) > len(zeros):
@@ -61,9 +60,8 @@ def read_blocks(file: Pinned, encoding: str | None, longest: int = 0) -> Iterato
                     number += _count(text[: found.start()])
                     if found[0] != "\0":
                         raise UnicodeError(f"the byte 0x{ord(found[0]) & 0xFF:X}")
-                    raise ValueError(
-                        f"{file.path}: line {number} holds a zero byte: the file is binary, or needs --encoding"
-                    )
+                    cause = "the file is binary, or needs --encoding"
+                    raise ValueError(f"{file.path}: line {number} holds a zero byte: {cause}")
                 yield number, text.lstrip("\ufeff") if number == 1 else text
                 number += _count(text)
         except UnicodeError as error:

@@ -39,29 +39,22 @@ class TextSource(Source):
             account = Account()
             rows, sample, last = self._survey(account)
             table = roles.Table(dialect.header, list(zip(*sample, strict=True)), {})
-            tokens = dialect.promised_rows is not None or (
-                dialect.delimiter == SPACE and table.numbers[0] < len(sample)
-            )
+            promised, spaced = dialect.promised_rows, dialect.delimiter == SPACE
+            tokens = promised is not None or (spaced and table.numbers[0] < len(sample))
             table.tokens = {0} if tokens else self._quoted_columns(sample[0])
             self._roles = features, listed, width = roles.assign(file.path, table, options)
             texts = (text for row in sample for text in map(row.__getitem__, features))
             numbers = (part for text in texts for part in cells.vector_parts(text)) if listed else texts
             self._decimal = dialects.decimal_mark(numbers, dialect, options.decimal)
         super().__init__(file, rows, width, torch.float32)
-        if dialect.promised_rows is not None and (promised := dialect.promised_rows) not in range(
-            rows, rows + options.skip_footer + 1
-        ):
+        if promised is not None and not rows <= promised <= rows + options.skip_footer:
             problem = "is missing: the file is truncated" if rows < promised else "is too many"
-            raise ValueError(
-                f"{row_name(self.path, min(rows, promised))} {problem}; its header claims {promised} rows, not {rows}"
-            )
-        names = dialect.header or [
-            "token" if dialect.delimiter == SPACE and not i else "" for i in range(dialect.width)
-        ]
+            row = row_name(self.path, min(rows, promised))
+            raise ValueError(f"{row} {problem}; its header claims {promised} rows, not {rows}")
+        names = dialect.header or ["token" if spaced and not i else "" for i in range(dialect.width)]
         # A delimiter at the end of every line makes a column with nothing in it. After ", " a space is no text.
-        self._kept = sorted(
-            set(range(dialect.width - (not any(table.columns[-1]) and not names[-1].strip()))) - set(features)
-        )
+        count = dialect.width - (not any(table.columns[-1]) and not names[-1].strip())
+        self._kept = sorted(set(range(count)) - set(features))
         self._spaced = dialect.width > 1 and all(text[:1] == " " for row in sample for text in row[1:])
         self.columns = Columns(
             kept=[names[index] for index in self._kept],
@@ -69,7 +62,7 @@ class TextSource(Source):
             vector=(listed and names[features[0]].strip()) or "embedding",
             named=dialect.header is not None,
             bracketed=listed,
-            word2vec=dialect.promised_rows is not None,
+            word2vec=promised is not None,
             features=list(map(table.label, features)),
         )
         lines = (number for number, line in self._lines() if line.strip())
@@ -80,12 +73,8 @@ class TextSource(Source):
             self.notes.append(f"comments or repeated headers in {self.path} were skipped, at line {where}")
         self.notes += table.notes
         values = table.values[features]
-        adds_up = (
-            2 < rows == len(sample)
-            and not listed
-            and values[:, -1].all()
-            and np.allclose(values[:, :-1].sum(1), values[:, -1])
-        )
+        whole = 2 < rows == len(sample) and not listed
+        adds_up = whole and values[:, -1].all() and np.allclose(values[:, :-1].sum(1), values[:, -1])
         if not options.skip_footer and (adds_up or (not tokens and any(_TOTAL.fullmatch(last[i]) for i in self._kept))):
             self.notes.append(f"the last row of {self.path} looks like a total; --skip-footer 1 leaves it out")
 
@@ -133,9 +122,8 @@ class TextSource(Source):
     def batches(self, start: int, stop: int, size: int) -> Iterator[Batch]:
         for table in rebatched(self._tables(start, stop), 0, stop - start, size, pa.concat_tables):
             lines, values, *kept = (column.combine_chunks() for column in table.columns)
-            yield Batch(
-                start, arrays.as_tensor(values.flatten().to_numpy().reshape(len(table), -1)), kept, lines.to_numpy()
-            )
+            rows = values.flatten().to_numpy().reshape(len(table), -1)
+            yield Batch(start, arrays.as_tensor(rows), kept, lines.to_numpy())
             start += len(table)
 
     def _tables(self, start: int, stop: int) -> Iterator[Any]:
@@ -157,10 +145,8 @@ class TextSource(Source):
         flat = pc.split_pattern(pa.array(chunk.texts, pa.string()), chunk.delimiter).flatten()
         firsts, (features, listed, width) = np.arange(0, len(flat), self._dialect.width), self._roles
         kept = [flat.take(firsts + index) for index in self._kept]
-        kept = [
-            pc.replace_substring_regex(c, "^ ", "", max_replacements=1) if self._spaced and i else c
-            for i, c in zip(self._kept, kept, strict=True)
-        ]
+        for place in np.flatnonzero(self._kept) if self._spaced else ():
+            kept[place] = pc.replace_substring_regex(kept[place], "^ ", "", max_replacements=1)
         projected = np.bincount(features, minlength=self._dialect.width) > 0
         texts = flat if projected.all() else flat.filter(np.tile(projected, len(firsts)))
         locate = functools.partial(self.locate, Batch(start, None, kept, np.array(chunk.lines)))

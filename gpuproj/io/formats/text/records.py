@@ -12,9 +12,8 @@ SPACE = " "  # as in GloVe: runs of spaces or tabs, where a quote may be a token
 
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_CHARACTERS))
 _BLANKS = re.compile("[ \t]+")  # str.split would also split tokens at Unicode spaces
-_QUOTED_TOKEN = re.compile(
-    r'"((?:[^" \t]|"")*+[ \t](?:[^"]|"")*+)"[ \t]+(?=[-+.\d])'
-)  # as pandas writes one with a space
+# As pandas writes a token with a space.
+_QUOTED_TOKEN = re.compile(r'"((?:[^" \t]|"")*+[ \t](?:[^"]|"")*+)"[ \t]+(?=[-+.\d])')
 
 
 class UnclosedQuote(ValueError):
@@ -94,9 +93,7 @@ def _split_quoted(number: int, line: str, rest: Lines, delimiter: str, width: in
         cells = next(csv.reader(more(), delimiter=delimiter, strict=True, skipinitialspace=', "' in line))
         if not taken:
             return cells
-        numbers = count_numbers(
-            [cell for cell in cells if len(cell.splitlines()) < 2 or vector_length(cell, bare=False)]
-        )
+        numbers = count_numbers([c for c in cells if len(c.splitlines()) < 2 or vector_length(c, bare=False)])
         if not all(whole(text, numbers) for _, text in [(number, line), *taken] if text.strip()):
             return cells
     except csv.Error:

@@ -39,9 +39,7 @@ class TextWriter(Writer):
         self._delimiter, columns = _DELIMITERS[output.path.suffix.lower()], output.columns
         self._plain = self._delimiter == SPACE
         if self._plain and len(columns.kept) > 1:
-            raise ValueError(
-                f"{output.path} can hold one token for each row, not the columns {columns.kept}; write .csv"
-            )
+            raise ValueError(f"{output.path} can hold one token a row, not the columns {columns.kept}; write .csv")
         self._bracketed = columns.bracketed and not self._plain
         numbers = [f"%.{_DIGITS[output.dtype.itemsize]}g"] * output.width
         self._template = quoted(f"[{', '.join(numbers)}]") if self._bracketed else self._delimiter.join(numbers)
@@ -66,11 +64,7 @@ class TextWriter(Writer):
         if self._plain and columns.kept and (columns.word2vec or output.path.suffix.lower() == ".vec"):
             self.file.write(f"{output.rows} {output.width}\n".encode())
         elif columns.named and not self._plain:
-            names = (
-                [inert(columns.vector, self.output)]
-                if self._bracketed
-                else [f"dim_{index}" for index in range(output.width)]
-            )
+            names = [inert(columns.vector, output)] if self._bracketed else [f"dim_{i}" for i in range(output.width)]
             self.file.write(self._line(columns.kept, self._delimiter.join(map(quoted, names))).encode())
 
     def write(self, values: Tensor, batch: Batch) -> None:
