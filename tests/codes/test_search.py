@@ -76,3 +76,18 @@ def test_the_first_pass_loses_no_row_among_near_ties(bits):
         torch.testing.assert_close(
             coder.search(queries[:count], codes, metric="ip")[0], expected[:count], rtol=1e-5, atol=0
         )
+
+
+@pytest.mark.parametrize("kind", sweep([(1, "trellis"), (1, "scalar"), (2, "trellis"), (3, "scalar")], (1, "trellis")))
+@pytest.mark.parametrize("m", sweep([1, 7, 129, 2100], 129))
+def test_one_query_finds_what_many_do(kind, m):
+    """They take different first passes. The flat query makes all its tables equal, and its row is parallel to it."""
+    coder = gpuproj.Quantizer(gpuproj.make("rotation", m, m, seed=0), *kind)
+    flat, mask = coder.layer.adjoint(torch.ones(m)), torch.arange(701) % 200 > 90
+    x = torch.cat([torch.randn(400, m, generator=DRAW), flat * (1 + 1e-3 * torch.randn(301, 1, generator=DRAW))])
+    codes, queries = coder(x), torch.cat([flat[None], 0 * flat[None], x[:6]])
+    for options in ({"metric": "ip"}, {"mask": mask}):
+        together = coder.search(queries, codes, **options)
+        alone = [coder.search(query, codes, **options) for query in queries]
+        torch.testing.assert_close(torch.stack([scores for scores, _ in alone]), together[0], rtol=1e-5, atol=1e-5 * m)
+        assert alone[2][1].tolist() == together[1][2].tolist()

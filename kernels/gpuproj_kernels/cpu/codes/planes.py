@@ -26,6 +26,7 @@ from gpuproj_kernels.structures import ceil_div
 PLANE, RUN, ZERO = 32, 4, 64  # bytes; planes; the byte of a level of 0
 ROWS = 8  # of a tile, which is decoded once for many queries
 GROUP = 4  # rows that meet one query together, and share the sum over the lanes
+DEVIATIONS = 6  # of an estimate's error, in its margin
 QUERIES = 16 if has_feature("avx512bw") else 8  # in the lanes of one register
 
 
@@ -84,11 +85,11 @@ def layout_of(book: Codebook, m: int) -> Layout:
     return Layout(len(places), np.where(places < m, places, -1).ravel(), aligned(tables, "u1"), unit, errors)
 
 
-def _each(kind: Any, value: int, size: int = PLANE) -> Any:
+def each(kind: Any, value: int, size: int = PLANE) -> Any:
     return constants(kind, [value] * (8 * size // kind.width))
 
 
-def _shuffled(code: Code, table: Any, index: Any) -> Any:
+def shuffled(code: Code, table: Any, index: Any) -> Any:
     """``table[index % 16]``, for indices below 128."""
     if has_avx2():
         return code.call("llvm.x86.avx2.pshuf.b", index.type, table, index)
@@ -117,7 +118,7 @@ def _run_sums(code: Code, pairs: Iterator[tuple[Any, Any]]) -> Any:
     count = sums.type.count
     if has_avx2():
         name = "llvm.x86.avx2.pmadd.wd" if count == 16 else "llvm.x86.avx512.pmaddw.d.512"
-        return code.call(name, wide(I32, count // 2), sums, _each(I16, 1, 2 * count))
+        return code.call(name, wide(I32, count // 2), sums, each(I16, 1, 2 * count))
     sums = b.sext(sums, wide(I32, count))
     return b.add(*(code.shuffle(sums, sums, range(odd, count, 2)) for odd in (0, 1)))
 
@@ -130,7 +131,7 @@ class _Decoder:
         count = 4 // book.bits if book.bits <= 2 else 1 + (len(book.levels) > 16)
         self.tables = [code.read(tables, PLANE * index, PLANE) for index in range(count)]
         self.started = [code.variable(constants(I8, [0] * back + [-1] * (PLANE - back))) for back in (1, 2)]
-        self.last = code.variable(_each(I8, 0))
+        self.last = code.variable(each(I8, 0))
 
     def __call__(self, step: Any) -> list[Any]:
         if self.book.bits <= 2:
@@ -140,49 +141,49 @@ class _Decoder:
         return [self._wide(self.code.at(step, 4 * self.book.bits * plane)) for plane in range(RUN)]
 
     def _shift(self, vector: Any, up: int, kind: Any = I64) -> Any:
-        lanes = self.b.bitcast(vector, _each(kind, 0).type)
-        return self.b.bitcast((self.b.shl if up > 0 else self.b.lshr)(lanes, _each(kind, abs(up))), vector.type)
+        lanes = self.b.bitcast(vector, each(kind, 0).type)
+        return self.b.bitcast((self.b.shl if up > 0 else self.b.lshr)(lanes, each(kind, abs(up))), vector.type)
 
     def _earlier(self, start: Any, back: int, first: bool) -> Any:
         """The bytes ``back`` before these, with zeros before the record."""
         vector = self.code.read(start, -back, PLANE)
         if first:
             vector = self.b.and_(vector, self.b.load(self.started[back - 1]))
-            self.b.store(_each(I8, -1), self.started[back - 1])
+            self.b.store(each(I8, -1), self.started[back - 1])
         return vector
 
     def _moved_up(self, now: Any, before: Any, places: int) -> Any:
         return self.b.or_(self._shift(now, places), self._shift(before, places - 8))
 
     def _halves(self, word: Any) -> list[Any]:
-        return [self.b.and_(part, _each(I8, 15)) for part in (word, self._shift(word, -4))]
+        return [self.b.and_(part, each(I8, 15)) for part in (word, self._shift(word, -4))]
 
     def _either(self, index: Any, flags: Any, bit: int) -> Any:
         """From the second table where that bit of ``flags`` is set."""
-        found = [_shuffled(self.code, table, index) for table in self.tables]
+        found = [shuffled(self.code, table, index) for table in self.tables]
         if len(found) == 1:
             return found[0]
-        return self.b.select(self.b.icmp_signed("<", self._shift(flags, 7 - bit), _each(I8, 0)), found[1], found[0])
+        return self.b.select(self.b.icmp_signed("<", self._shift(flags, 7 - bit), each(I8, 0)), found[1], found[0])
 
     def _narrow(self, start: Any) -> list[Any]:
         b, bits, word = self.b, self.book.bits, self.code.read(start, 0, PLANE)
         if not self.trellis:
-            return [_shuffled(self.code, table, half) for half in self._halves(word) for table in self.tables]
+            return [shuffled(self.code, table, half) for half in self._halves(word) for table in self.tables]
         # A parity replaces each path bit, and the one two back goes in the neighbour's place.
         before, (paths, evens) = self._earlier(start, 1, True), ((-1, 0x55), (0x55, 0x33))[bits - 1]
-        one_back, three_back = (b.and_(self._moved_up(word, before, age * bits), _each(I8, paths)) for age in (1, 3))
-        even = b.xor(b.and_(b.xor(word, one_back), _each(I8, evens)), three_back)
-        odd = b.xor(b.and_(b.xor(word, three_back), _each(I8, ~evens)), one_back)
+        one_back, three_back = (b.and_(self._moved_up(word, before, age * bits), each(I8, paths)) for age in (1, 3))
+        even = b.xor(b.and_(b.xor(word, one_back), each(I8, evens)), three_back)
+        odd = b.xor(b.and_(b.xor(word, three_back), each(I8, ~evens)), one_back)
         # At 2 bits no nibble of ``even`` has its top bit set, so a shuffle needs no mask.
         halves = [even, self._shift(even, -4)] if bits == 2 else self._halves(even), self._halves(odd)
-        return [_shuffled(self.code, t, half) for i in (0, 1) for half in halves[i] for t in self.tables[i::2]]
+        return [shuffled(self.code, t, half) for i in (0, 1) for half in halves[i] for t in self.tables[i::2]]
 
     def _nibbles(self, start: Any, first: bool) -> list[Any]:
         b, word = self.b, self.code.read(start, 0, PLANE)
         before = word
         if self.trellis:
             before, earlier = (self._earlier(start, back, first) for back in (1, 2))
-            word = b.xor(word, b.and_(self._moved_up(b.xor(word, before), b.xor(before, earlier), 4), _each(I8, 0x11)))
+            word = b.xor(word, b.and_(self._moved_up(b.xor(word, before), b.xor(before, earlier), 4), each(I8, 0x11)))
         return [self._either(half, before, bit) for half, bit in zip(self._halves(word), (0, 4), strict=True)]
 
     def _wide(self, start: Any) -> Any:
@@ -191,20 +192,39 @@ class _Decoder:
         for odd in (0, 1):  # sixteen bits around each symbol, of which the leading ones go to its byte
             starts = [(2 * pair + odd) * bits for pair in range(8)]
             pairs = [half + min(15, s // 8 + high) for half in (0, 16) for s in starts for high in (0, 1)]
-            windows = b.bitcast(code.shuffle(source, source, pairs), _each(I16, 0).type)
+            windows = b.bitcast(code.shuffle(source, source, pairs), each(I16, 0).type)
             windows = b.mul(windows, constants(I16, [1 << 16 - bits - s % 8 for s in starts] * 2))
-            parts.append(b.and_(self._shift(windows, kept + 8 * odd - 16, I16), _each(I16, 0xFF << 8 * odd)))
+            parts.append(b.and_(self._shift(windows, kept + 8 * odd - 16, I16), each(I16, 0xFF << 8 * odd)))
         index = b.bitcast(b.or_(*parts), source.type)
         if self.trellis and bits == 3:
             one, two, three = (code.shuffle(b.load(self.last), index, range(32 - age, 64 - age)) for age in (1, 2, 3))
             b.store(index, self.last)
-            index = b.xor(index, b.and_(b.xor(one, three), _each(I8, 1)))
-            index = b.or_(b.add(index, index), b.and_(two, _each(I8, 1)))
-        return self._either(index, index, 4) if kept == 5 else _shuffled(code, self.tables[0], index)
+            index = b.xor(index, b.and_(b.xor(one, three), each(I8, 1)))
+            index = b.or_(b.add(index, index), b.and_(two, each(I8, 1)))
+        return self._either(index, index, 4) if kept == 5 else shuffled(code, self.tables[0], index)
 
 
-def intrinsics(book: Codebook) -> dict[str, Callable[..., Any]]:
-    """``estimate`` screens GROUP records for one query, as ``screen`` does a tile. ``unpack`` puts one in a tile."""
+def costs_below(code: Code, sums: Any, first: Any, size: Any, norms: Any, terms: Any, costs: Any) -> Any:
+    """Writes the costs of the records with these sums, and gives a bit for each that is below the query's limit.
+
+    ``norms`` is None for records that have no factors.
+    """
+    b, count = code.b, sums.type.count
+    gain, bias, limit = (code.splat(b.load(code.at(terms, index * QUERIES)), count) for index in range(3))
+    found = code.multiply_add(b.sitofp(sums, gain.type), gain, bias)
+    if norms is not None:
+        ends = (b.bitcast(code.at(first, b.mul(size, I64(row + 1))), terms.type) for row in range(count))
+        pairs = [code.read(end, -2, 2) for end in ends]
+        while len(pairs) > 2:
+            pairs = [code.join(pairs[i : i + 2]) for i in range(0, len(pairs), 2)]
+        norm, scale = (code.shuffle(pairs[0], pairs[1], range(i, 2 * count, 2)) for i in (0, 1))
+        found = code.multiply_add(found, scale, b.select(norms, norm, norm.type(None)))
+    code.write(costs, 0, found)
+    return b.zext(b.bitcast(b.fcmp_ordered("<", found, limit), ir.IntType(count)), I32)
+
+
+def estimator(book: Codebook) -> Callable[..., Any]:
+    """Screens GROUP records for one query, as ``screen`` does a tile."""
     sign = book.code == "sign"
 
     def step_sums(code: Code, decoder: Any, start: Any, step: Any, tables: Any, query: Any) -> list[Any]:
@@ -223,7 +243,7 @@ def intrinsics(book: Codebook) -> dict[str, Callable[..., Any]]:
     ) -> Any:
         b, records = code.b, [code.at(first, code.b.mul(size, I64(row))) for row in range(GROUP)]
         totals, decoders = (
-            [code.variable(_each(I32, 0)) for _ in records],
+            [code.variable(each(I32, 0)) for _ in records],
             [sign or _Decoder(code, book, tables) for _ in records],
         )
         with code.loop(steps) as step:
@@ -238,14 +258,15 @@ def intrinsics(book: Codebook) -> dict[str, Callable[..., Any]]:
 
         pairs = [folded(b.load(totals[i]), b.load(totals[i + 1]), [0, 8, 1, 9, 4, 12, 5, 13], 2) for i in (0, 2)]
         fours = folded(pairs[0], pairs[1], [0, 1, 8, 9, 4, 5, 12, 13], 2)
-        gain, bias, limit = (code.splat(b.load(code.at(terms, index * QUERIES)), GROUP) for index in range(3))
-        found = code.multiply_add(b.sitofp(folded(fours, fours, [0, 1, 2, 3], 4), gain.type), gain, bias)
-        if not sign:
-            ends = [code.read(b.bitcast(code.at(record, size), terms.type), -2, 2) for record in records]
-            norm, scale = (code.shuffle(code.join(ends[:2]), code.join(ends[2:]), range(i, 8, 2)) for i in (0, 1))
-            found = code.multiply_add(found, scale, b.select(norms, norm, norm.type(None)))
-        code.write(costs, 0, found)
-        return b.zext(b.bitcast(b.fcmp_ordered("<", found, limit), ir.IntType(GROUP)), I32)
+        return costs_below(
+            code, folded(fours, fours, [0, 1, 2, 3], 4), first, size, None if sign else norms, terms, costs
+        )
+
+    return estimate
+
+
+def unpacker(book: Codebook) -> Callable[..., Any]:
+    """Puts a record's planes in a tile."""
 
     @emits(nothing)
     def unpack(code: Code, record: Any, steps: Any, tables: Any, target: Any) -> None:
@@ -256,7 +277,7 @@ def intrinsics(book: Codebook) -> dict[str, Callable[..., Any]]:
             for index, plane in enumerate(planes):
                 code.write(own, ROWS * PLANE * index, plane)
 
-    return {"estimate": estimate, "unpack": unpack}
+    return unpack
 
 
 @emits(lambda *_: types.boolean)
@@ -268,7 +289,7 @@ def screen(code: Code, tile: Any, words: Any, count: Any, queries: Any, terms: A
     ``flags`` gets a bit for each query in a word for each row.
     """
     b, size = code.b, 4 * QUERIES
-    totals = [code.variable(_each(I32, 0, size)) for _ in range(ROWS)]
+    totals = [code.variable(each(I32, 0, size)) for _ in range(ROWS)]
     with code.loop(count) as index:
         own, levels = code.at(queries, b.mul(index, I64(RUN * size))), code.at(tile, b.load(code.at(words, index)))
         weights = [code.read(own, plane * size, size) for plane in range(RUN)]

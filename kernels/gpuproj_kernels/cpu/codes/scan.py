@@ -1,8 +1,9 @@
 """The scan of ``reference.codes``, in two passes over each row. Each part owns a range of rows, and its own heaps.
 
-The first pass estimates a product in integers (``planes``), and takes off a margin for its rounding. Only a row that
-may then beat a query's worst is decoded and scored in fp32. So the results do not depend on the number of queries or
-threads. Few queries go straight from a record's bytes to its products; for more, a tile of rows is decoded once.
+The first pass estimates a product in integers (``planes`` or ``nibbles``), and takes off a margin for its rounding.
+Only a row that may then beat a query's worst is decoded and scored in fp32. So the results do not depend on the number
+of queries or threads. Few queries go straight from a record's bytes to its products; for more, a tile of rows is
+decoded once.
 """
 
 import array
@@ -17,8 +18,9 @@ import torch
 from torch import Tensor
 
 from gpuproj_kernels.codebooks import EMPTY, FACTOR_BYTES, ZERO_SLACK, Codebook, Scan, Scanner
-from gpuproj_kernels.cpu.codes import decoding, planes
-from gpuproj_kernels.cpu.codes.planes import GROUP, PLANE, QUERIES, ROWS, RUN, ZERO, screen
+from gpuproj_kernels.cpu.codes import decoding, nibbles, planes
+from gpuproj_kernels.cpu.codes.nibbles import TABLE_BYTES, fill_tables
+from gpuproj_kernels.cpu.codes.planes import DEVIATIONS, PLANE, QUERIES, ROWS, RUN, ZERO, screen
 from gpuproj_kernels.cpu.runtime.launch import Launcher, parts_for
 from gpuproj_kernels.cpu.runtime.simd import (
     LANES,
@@ -41,13 +43,12 @@ from gpuproj_kernels.structures import ceil_div
 MANY_QUERIES, MOST_QUERIES = 4, 512  # from which a tile pays, and that the second-level cache holds
 BLOCK = 128  # rows, which stay in the first-level cache from one query to the next
 MARGIN = 144  # bytes that may be read around a record
-DEVIATIONS = 6  # of an estimate's error, in its margin
 LARGEST_SUM = 254  # of a run's positive or negative weights: with their roundings, times 127, it fits 16 bits
 ASKED, COUNT, K, NORMS, MASK, ZERO_RECORD, COSTS, FOUND, HEAPS = range(9)  # the places of one call's arguments
 # Each codebook has a copy of the kernel, with its own values for these.
 estimate: Any = None
 unpack: Any = None
-SIGN = False
+SIGN, GROUP = False, 0
 
 
 @jitted
@@ -79,19 +80,21 @@ def _round_query(plan: Plan, query: Pointer, factor: float, target: Pointer, spr
 @jitted
 def _prepare(plan: Plan, given: Pointer, terms: Pointer, weights: Pointer, spare: Pointer, tiled: bool) -> None:
     """``terms`` is ``(groups, 3, QUERIES)``, as ``screen`` takes them. Lanes with no query get a limit of -inf."""
-    room, words = plan.room, pointer(plan.words, np.int64)
+    room, words, factor = plan.room, pointer(plan.words, np.int64), -2.0 if given[NORMS] else -1.0
     for j in range(given[COUNT] + -given[COUNT] % QUERIES):
         own, query = at(terms, j // QUERIES * 2 * QUERIES + j), at(pointer(given[ASKED], np.float32), j * plan.width)
         own[2 * QUERIES] = np.inf if j < given[COUNT] else -np.inf
         if j >= given[COUNT]:
             continue
-        rounded = recast(at(spare, room), np.int8) if tiled else at(weights, j * room)
+        rounded = recast(at(spare, room), np.int8) if tiled else at(weights, j * plan.apart)
         if plan.sign:
             own[0], own[QUERIES] = 1, 0
             for i in range(plan.width):
                 rounded[i >> 3] = (rounded[i >> 3] if i & 7 else 0) | (query[i] > 0) << 7 - (i & 7)
+        elif plan.tabled and not tiled:
+            own[0], own[QUERIES] = fill_tables(plan, query, factor, rounded, spare)
         else:
-            own[0], own[QUERIES] = _round_query(plan, query, -2.0 if given[NORMS] else -1.0, rounded, spare)
+            own[0], own[QUERIES] = _round_query(plan, query, factor, rounded, spare)
         for index in range(plan.word_count * RUN if tiled else 0):
             start = words[index // RUN]
             source = at(rounded, (start - start % PLANE) // ROWS + start % PLANE + index % RUN * PLANE)
@@ -165,6 +168,14 @@ def _results(heaps: Pointer, plan: Plan, given: Pointer, parts: int, spare: Poin
             _sift(heap, place, heap[place])
 
 
+@jitted
+def _any(flags: Pointer, count: int) -> bool:
+    found = np.int32(0)
+    for i in range(count // 4):
+        found |= recast(flags, np.int32)[i]
+    return found != 0
+
+
 def scan_rows(plan: Plan, x: Pointer, y: Pointer, n: int, size: int, scratch: int, part: int, parts: int) -> None:
     """y is the arguments of one call, and then a heap for each part and query. With no rows, it gives the results."""
     given = recast(y, np.int64)
@@ -184,9 +195,9 @@ def scan_rows(plan: Plan, x: Pointer, y: Pointer, n: int, size: int, scratch: in
         given[NORMS] != 0,
     )
     tile, weights = pointer(scratch, np.uint8), pointer(scratch + ROWS * room, np.int8)
-    terms = recast(at(weights, lanes * room), np.float32)
+    terms = recast(at(weights, max(lanes, MANY_QUERIES * TABLE_BYTES) * room), np.float32)
     factors, members = at(terms, 3 * lanes), recast(at(terms, 3 * lanes + 2 * ROWS), np.int32)
-    flags, v = at(members, ROWS), at(factors, 4 * ROWS)
+    flags, guesses, v = at(members, ROWS), at(factors, 4 * ROWS), at(factors, 4 * ROWS + GROUP)
     padded, stop = recast(at(v, 2 * room + MARGIN), np.uint8), n * (part + 1) // parts
     _prepare(plan, given, terms, weights, v, tiled)
     for first in range(n * part // parts, stop, BLOCK):
@@ -195,14 +206,14 @@ def scan_rows(plan: Plan, x: Pointer, y: Pointer, n: int, size: int, scratch: in
             copy(padded, block, rows * size)
             block = padded
         for j in range(0 if tiled else count):
-            own, query = at(terms, j // QUERIES * 2 * QUERIES + j), at(weights, j * room)
+            own, query = at(terms, j // QUERIES * 2 * QUERIES + j), at(weights, j * plan.apart)
             for i in range(0, rows, GROUP):
-                if masked and i + GROUP <= rows and not recast(at(mask, first + i), np.int32)[0]:
+                if masked and i + GROUP <= rows and not _any(at(mask, first + i), GROUP):
                     continue
-                below = estimate(at(block, i * size), size, norms, steps, tables, query, own, factors)
+                below = estimate(at(block, i * size), size, norms, steps, tables, query, own, guesses)
                 for row in range(i, min(i + GROUP, rows) if below else i):
                     if below >> row - i & 1 and (not masked or mask[first + row]):
-                        cost = factors[row - i] if SIGN else _exact_cost(plan, given, at(block, row * size), j, v)
+                        cost = guesses[row - i] if SIGN else _exact_cost(plan, given, at(block, row * size), j, v)
                         own[2 * QUERIES] = _offer(at(heaps, j * k), k, cost, first + row, v)
         i = 0
         while tiled and i < rows:
@@ -226,9 +237,15 @@ def scan_rows(plan: Plan, x: Pointer, y: Pointer, n: int, size: int, scratch: in
         _results(heaps, plan, given, 1, v)
 
 
+def _for_few_queries(book: Codebook) -> Any:
+    return nibbles if book.bits == 1 and book.code != "sign" else planes
+
+
 @functools.cache
 def _kernel(book: Codebook) -> Callable[..., None]:
-    own = globals() | planes.intrinsics(book) | {"SIGN": book.code == "sign"}
+    few = _for_few_queries(book)
+    own = globals() | {"estimate": few.estimator(book), "unpack": planes.unpacker(book)}
+    own |= {"SIGN": book.code == "sign", "GROUP": few.GROUP}
     return FunctionType(scan_rows.__code__, own, f"scan_{book.code}_{book.bits}")
 
 
@@ -238,11 +255,15 @@ def scanner(book: Codebook, m: int, place: torch.device) -> Scanner:
     used = np.resize(layout.order >= 0, room).reshape(-1, RUN, PLANE // 4, 4).any((1, 3))
     words = np.array([run * RUN * ROWS * PLANE + 4 * word for run, word in zip(*np.nonzero(used), strict=True)])
     most = max(QUERIES, min(MOST_QUERIES, (1 << 22) // room))
+    tabled = _for_few_queries(book) is nibbles
     launcher = Launcher(
         _kernel(book),
         torch.float32,
-        (ROWS + 12 + most + QUERIES) * (room + 12) + (BLOCK + GROUP) * size + 8 * MARGIN,
+        (ROWS + 12 + most + MANY_QUERIES * TABLE_BYTES) * (room + 12) + (BLOCK + nibbles.GROUP) * size + 8 * MARGIN,
         **dict(zip(["typical", "largest", "along"], map(float, layout.errors), strict=True)),
+        **nibbles.weights_of(book),
+        tabled=int(tabled),
+        apart=room * (TABLE_BYTES if tabled else 1),
         sign=int(book.code == "sign"),
         width=m,
         room=room,
