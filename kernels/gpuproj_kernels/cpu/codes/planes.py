@@ -26,6 +26,7 @@ from gpuproj_kernels.structures import ceil_div
 PLANE, RUN, ZERO = 32, 4, 64  # bytes; planes; the byte of a level of 0
 ROWS = 8  # of a tile, which is decoded once for many queries
 GROUP = 4  # rows that meet one query together, and share the sum over the lanes
+AHEAD = 16  # rows, from the one that is read to the one that is prefetched
 DEVIATIONS = 6  # of an estimate's error, in its margin
 QUERIES = 16 if has_feature("avx512bw") else 8  # in the lanes of one register
 
@@ -248,9 +249,10 @@ def estimator(book: Codebook) -> Callable[..., Any]:
         )
         with code.loop(steps) as step:
             for record, total, decoder in zip(records, totals, decoders, strict=True):
-                sums = step_sums(
-                    code, decoder, code.at(record, b.mul(step, I64(step_bytes(book)))), step, tables, query
-                )
+                start = code.at(record, b.mul(step, I64(step_bytes(book))))
+                for line in range(0, step_bytes(book), 2 * PLANE):
+                    code.prefetch(code.at(code.at(start, b.mul(size, I64(AHEAD))), line))
+                sums = step_sums(code, decoder, start, step, tables, query)
                 b.store(functools.reduce(b.add, sums, b.load(total)), total)
 
         def folded(x: Any, y: Any, low: list[int], apart: int) -> Any:
