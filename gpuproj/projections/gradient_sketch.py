@@ -56,10 +56,10 @@ class GradientSketch(SeededModule):
         self._declare(settings, seed)
         self._register_buffers(torch.device("cpu"))
 
-    @forks.safe
     def _params(self) -> dict[str, Any]:
         return {"s": self.s}
 
+    @forks.safe
     def forward(self, grads: Mapping[str, Tensor]) -> Tensor:
         """``(batch, *shape)`` tensors, all or some, to ``(batch, out_features)``: fp32, or fp64 if any input is.
 
