@@ -53,17 +53,19 @@ def _work() -> tuple[list[Work], list[Work]]:
         forward.append((f"hadamard_transform 4096 × {matrix.width}", partial(_multiply, matrix, 4096)))
     forward.append(("gradient sketch 4 × 1048576 → 4096", _sketch))
     others += [(f"{code} codes, 768 → 768", partial(_encode, code)) for code in ("trellis", "scalar")]
-    return forward, [*others, ("decoding and search, 2 bits × 768", _search)]
+    others.append(("decoding and search, 2 bits × 768", _search))
+    signs = make("achlioptas", 768, 128, seed=0, device=HOST).structure
+    return forward, [*others, ("achlioptas 16384 × 768 → 128, bits", partial(_multiply, signs, 16384, also="bits"))]
 
 
 def _empty(rows: int, width: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
     return torch.empty(rows, width, dtype=dtype, device=HOST)
 
 
-def _multiply(matrix: Matrix, rows: int, dtype: torch.dtype) -> None:
-    """Tensor cores are taken wherever they can be, since the choice depends on a card's rates as well as its kind."""
+def _multiply(matrix: Matrix, rows: int, dtype: torch.dtype, also: str = "tensor_cores") -> None:
+    """By the chosen kernel, and by ``also`` where it can serve, since the choice depends on a card's rates."""
     kernels = gpu.kernels(matrix, dtype)
-    for kernel in dict.fromkeys([kernels[0], *(name for name in kernels if name == "tensor_cores")]):
+    for kernel in dict.fromkeys([kernels[0], *(name for name in kernels if name == also)]):
         gpu.prepare(matrix, dtype, kernel)(_empty(rows, matrix.inputs, dtype))
 
 

@@ -16,7 +16,7 @@ CASES = [
     ({}, "gather_direct", "sparse_jl", 5, 70, 33, "gather_direct"),
     ({}, "bits", "bernoulli-skewed", 3, 137, 33, "matmul"),
     (FULL, "derived_dense", "gaussian", 131, 72, 40, None),
-    ({}, "auto", "phd", 3, 300, 200, "butterfly_pass"),
+    ({}, "hadamard", "phd", 3, 300, 200, "butterfly_pass"),
     (SMALL, "auto", "phd", 3, 5000, 33, "hadamard_panels"),
     ({}, "rotation", "rotation", 5, 768, 100, "butterfly_pass"),
 ]

@@ -55,13 +55,14 @@ class Driver:
         return GPUTarget(kind, number, self.device.warp_size)
 
     def get_current_device(self) -> str:
-        return self.device.name  # keys Triton's in-memory cache, apart from real devices
+        """Keys Triton's in-memory cache, where a binary keeps the launcher of the driver that first loaded it."""
+        return f"{self.device.name} {type(self).__qualname__}"
 
     def get_current_stream(self, device: Any = None) -> int:
         return 0
 
     def get_device_properties(self, device: str) -> dict[str, int]:
-        return {"max_shared_mem": ARCHITECTURES[device].shared_bytes}
+        return {"max_shared_mem": ARCHITECTURES[self.device.name].shared_bytes}
 
     def load_binary(self, name: str, binary: bytes, shared: int, device: str) -> tuple[str, bytes, int, int, int]:
         return name, binary, 0, 0, 1024
