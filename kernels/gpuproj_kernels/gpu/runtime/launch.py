@@ -103,12 +103,19 @@ def tensor_specialization(device: Device) -> Callable[..., str]:
     return backend.get_tensor_specialization
 
 
+class _Fields(str):
+    """A named tuple's fields, on its text. Triton keys a binary by that, and a compile hook writes it as JSON."""
+
+
 def _typed(value: Any, inside: bool = False) -> Any:
-    """Older versions of Triton can hand a tuple on to another function only if its items are marked as constants."""
+    """Older Tritons forget a named tuple's fields, and hand a tuple on only if its items are marked as constants."""
     if TRITON >= (3, 8) or INTERPRETED:
         return value
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(_typed(item, True) for item in value)
+    if hasattr(value, "_fields"):
+        fields, value = value._asdict(), _Fields(value)
+        vars(value).update({name: _typed(item, True) for name, item in fields.items()})
+    elif isinstance(value, tuple):
+        return tuple(_typed(item, True) for item in value)
     return tl.constexpr(value) if inside else value
 
 
