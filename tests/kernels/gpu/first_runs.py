@@ -35,7 +35,8 @@ def binaries_started(architecture):
     batches = [torch.empty(4, 64), storage[:256].view(4, 64), torch.empty(257)[1:].view(4, 64), torch.empty(1, 64)]
     batches += [storage[1:257].view(4, 64), torch.empty(4, 72)[:, :64], torch.empty(16, 64), torch.empty(4, 64)]
     found = []
-    with noting(architecture) as started:
+    with noting(architecture) as started, triton.knobs.amd.scope():
+        triton.knobs.amd.use_buffer_ops = True  # as it is by default after Triton 3.5
         for seed, direct in enumerate([launch.DIRECT_VERSIONS, ()]):
             with mock.patch.object(launch, "DIRECT_VERSIONS", direct):
                 layer = gpuproj.make("phd", 64, 8, seed=seed)

@@ -103,20 +103,28 @@ def tensor_specialization(device: Device) -> Callable[..., str]:
     return backend.get_tensor_specialization
 
 
-class _Fields(str):
-    """A named tuple's fields, on its text. Triton keys a binary by that, and a compile hook writes it as JSON."""
+class _WholeTuple(str):
+    """A tuple as one constant. Older Tritons forget a tuple's fields, and cannot hand a plain one to a function.
+
+    It is text, since that keys a binary, and a compile hook writes it as JSON.
+    """
+
+    def __init__(self, items: tuple[Any, ...]) -> None:
+        self._items = [tl.constexpr(_typed(item)) for item in items]
+        vars(self).update(zip(getattr(items, "_fields", ()), self._items, strict=False))
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items[index]
+
+    def __iter__(self) -> Any:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
 
 
-def _typed(value: Any, inside: bool = False) -> Any:
-    """Older Tritons forget a named tuple's fields, and hand a tuple on only if its items are marked as constants."""
-    if TRITON >= (3, 8) or INTERPRETED:
-        return value
-    if hasattr(value, "_fields"):
-        fields, value = value._asdict(), _Fields(value)
-        vars(value).update({name: _typed(item, True) for name, item in fields.items()})
-    elif isinstance(value, tuple):
-        return tuple(_typed(item, True) for item in value)
-    return tl.constexpr(value) if inside else value
+def _typed(value: Any) -> Any:
+    return _WholeTuple(value) if isinstance(value, tuple) and TRITON < (3, 8) and not INTERPRETED else value
 
 
 def fitting(plan: Callable[[Device], Product], device: Device) -> Product:
