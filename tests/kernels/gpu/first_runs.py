@@ -20,6 +20,9 @@ def noting(architecture):
     started = []
 
     class Driver(offline.Driver):
+        def get_current_device(self):
+            return f"noting {architecture}"  # a cached binary keeps its launcher, so the simulator must not find it
+
         def launcher_cls(self, source, metadata):
             return lambda *arguments: started.append(source)
 

@@ -55,8 +55,7 @@ class Driver:
         return GPUTarget(kind, number, self.device.warp_size)
 
     def get_current_device(self) -> str:
-        """Keys Triton's in-memory cache, where a binary keeps the launcher of the driver that first loaded it."""
-        return f"{self.device.name} {type(self).__qualname__}"
+        return self.device.name  # keys Triton's in-memory cache, apart from real devices
 
     def get_current_stream(self, device: Any = None) -> int:
         return 0
