@@ -81,7 +81,8 @@ def read_chunks(lines: Lines, dialect: Dialect, options: ReadOptions, account: A
                 return
             if not gap and block[0] >= dialect.first_line and (chunk := _ordinary(*block, dialect)):
                 row += len(chunk.texts)
-                yield from [chunk] * bool(chunk.texts)
+                if chunk.texts:
+                    yield chunk
                 continue
             lines.load(*block)
         found, loaded = list[Record](), lines.loaded
